@@ -1,0 +1,5 @@
+"""The `fvi` command: arguments in, tables out."""
+
+from fvi.cli.entry import main
+
+__all__ = ["main"]

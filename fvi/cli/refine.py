@@ -1,0 +1,32 @@
+"""`fvi refine`: iterations and errors over a sequence of meshes."""
+
+import argparse
+
+from fvi import studies
+from fvi.cli import arguments, study
+
+
+def configure(parser: argparse.ArgumentParser) -> None:
+    """Add the command's arguments."""
+    arguments.add_problem(parser)
+    study.add_meshes(parser)
+    study.add_methods(parser, "auto, or in the Euclidean metric inertial-projection-contraction")
+    parser.add_argument(
+        "--metric",
+        choices=["l2", "euclidean"],
+        type=str.lower,
+        default="l2",
+        help="the inner product to iterate in; euclidean is that of the plain coefficients",
+    )
+    arguments.add_stopping(parser)
+    arguments.add_output(parser)
+
+
+def run(args: argparse.Namespace) -> int:
+    """Refine. The exit status is 0 if some run converged, whatever the verdict."""
+    methods, folder = study.methods(args), arguments.output_folder(args)
+    table = studies.refine(
+        study.family(args), args.cells, methods, metric=args.metric, **arguments.stopping(args)
+    )
+    study.report(table, folder, args)
+    return 0 if any(row["converged"] for row in table.rows) else 1

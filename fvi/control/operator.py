@@ -1,0 +1,99 @@
+"""The operator of a linear control problem."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fvi.control.euler import Euler
+from fvi.control.reach import magnitudes
+from fvi.linalg import Vector
+from fvi.operators import LinearOperator, Operator
+from fvi.spaces import Euclidean, ProductSpace
+from fvi.validation import Array
+
+
+class ControlOperator(Operator):
+    """The cost's gradient; with a fixed final state, the saddle-point operator of (u, ν).
+
+    That is (∇J(u)/c + Sᵀ(ν/d), (final − x_K)/d), where c is `cost_unit` and d is `state_units`.
+
+    Attributes:
+        arrival: For a free horizon, this rank's entries of the control that the search ended with.
+    """
+
+    def __init__(self, euler: Euler, arrival: Array | None = None) -> None:
+        self.euler, self.arrival = euler, arrival
+        self.is_gradient = euler.system.final is None
+        multipliers = Euclidean(euler.system.states)
+        super().__init__(
+            euler.space if self.is_gradient else ProductSpace(euler.space, multipliers)
+        )
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        slopes, final = self.control(out), self.euler.system.final
+        end = self.euler.gradient(self.control(x), self.multiplier(x), slopes)
+        if final is not None:
+            if self.cost_unit != 1:
+                slopes /= self.cost_unit
+            self.tail(out)[:] = ((final - end) / self.state_units)[: self.tail(out).size]
+
+    def derivative(self, x: Vector) -> LinearOperator | None:
+        if not self.is_gradient:
+            return None
+        return _Hessian(self.euler.linearised(self.euler.final_state(x.values)))
+
+    def control(self, x: Vector) -> Array:
+        """This rank's entries of the control in x, as a view."""
+        return x.values[: self.euler.space.local_size]
+
+    def tail(self, x: Vector) -> Array:
+        """The entries of x after the control, as a view. Only rank 0 has any."""
+        return x.values[self.euler.space.local_size :]
+
+    def multiplier(self, x: Vector) -> Array | float:
+        """The final state's multiplier in the cost's own units, or 0. Collective."""
+        if not isinstance(x.space, ProductSpace):
+            return 0.0
+        return self.multiplier_units * x.space.split(x)[1].values
+
+    @cached_property
+    def multiplier_units(self) -> Array:
+        """The multiplier in the cost's own units, for a ν of ones. Collective."""
+        return self.cost_unit / self.state_units
+
+    @cached_property
+    def state_units(self) -> Array:
+        """For each state 1, or less if it is tiny, so that units hide no miss. Collective."""
+        with np.errstate(all="ignore"):
+            sizes = 100 * (np.abs(self.euler.system.initial) + magnitudes(self.euler))
+            return np.where((sizes > 0) & (sizes < 1), 2.0 ** np.ceil(np.log2(sizes)), 1.0)
+
+    @cached_property
+    def cost_unit(self) -> float:
+        """About the size of the cost's gradient if that is below 1, else 1. Collective.
+
+        The miss of the final state keeps F from being small, so without this a tiny cost would
+        let any control that arrives pass as optimal.
+        """
+        euler, size = self.euler, 0.0
+        if self.is_gradient or euler.system.is_free_of_cost:
+            return 1.0
+        slopes = euler.space.zeros()
+        for sign in (-1, 1):
+            u = np.clip(np.tile(sign * euler.input_sizes, euler.cells), euler.lower, euler.upper)
+            euler.gradient(u, 0.0, slopes.values)
+            size = max(size, euler.space.norm(slopes) / math.sqrt(euler.space.end))
+        return 2.0 ** math.ceil(math.log2(size)) if 0 < size < 1 else 1.0
+
+
+class _Hessian(LinearOperator):
+    """The gradient of the problem without its constant and linear parts."""
+
+    def __init__(self, linearised: Euler) -> None:
+        super().__init__(linearised.space)
+        self.is_gradient = True
+        self._euler = linearised
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self._euler.gradient(x.values, 0.0, out.values)

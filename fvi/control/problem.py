@@ -1,0 +1,343 @@
+"""The linear control problem as a variational inequality."""
+
+import dataclasses
+import time
+import warnings
+from typing import Any
+from weakref import WeakKeyDictionary
+
+import numpy as np
+
+from fvi.control import reach, rounding, structure
+from fvi.control.euler import Euler
+from fvi.control.interior_point import InteriorPoint
+from fvi.control.operator import ControlOperator
+from fvi.control.result import ControlResult, Trajectory
+from fvi.control.stiffness import mesh_warning
+from fvi.control.system import System, make_system
+from fvi.control.terminal_newton import TerminalNewton
+from fvi.driver import Model, Result, Settings, run
+from fvi.errors import Breakdown, InputError, Status
+from fvi.linalg import Comm, Vector
+from fvi.methods import Method, Oracle, State
+from fvi.operators import Operator
+from fvi.sets import Box, ConvexSet, Product
+from fvi.spaces import L2, Euclidean
+from fvi.validation import Array, describe, number
+
+_AT_ROUNDING = (
+    "the residual {:.1e} is above the tolerance but at F's rounding level: a duality gap shows "
+    "that the cost is optimal."
+)
+
+
+class LinearControl(Model):
+    """Steer x' = Ax + Bu + drift with lower ≤ u ≤ upper at the least cost.
+
+    The cost is the sum of the terms that are given:
+
+        ½ (x(T) − target)ᵀ terminal_quadratic (x(T) − target) + terminal_linearᵀ x(T)
+        + terminal_cost(x(T)) + ½ ∫ xᵀ state_quadratic x + uᵀ control_quadratic u dt
+
+    Controls are piecewise constant, and the state takes Euler steps. A, B, the drift and the
+    bounds may be functions of time, or hold such functions as entries. A weight may be a matrix,
+    its diagonal or a number. Construction and all methods are collective.
+
+    Args:
+        A: The system matrix, or a `scipy.signal` or python-control state-space model.
+        B: The input matrix, which may be flat for one input.
+        initial: x(0).
+        horizon: T; or `"minimize"`, for the least time to `final`, which construction finds.
+        cells: The number of time steps.
+        grading: Puts node i at T (i/cells)^grading.
+        lower: One bound for all inputs, or one for each. `None` is unbounded.
+        upper: Likewise.
+        drift: A term of x' that the inputs do not affect.
+        terminal_quadratic: The weight of the final state's distance from `target`.
+        terminal_linear: The price of each final state.
+        target: By default 0.
+        terminal_cost: A smooth convex function, as a pair of functions `(value, gradient)` or as
+            one function that returns both.
+        state_quadratic: The running weight of the state.
+        control_quadratic: The running weight of the inputs.
+        final: What x(T) must be. The VI's unknowns are then the control and a multiplier.
+        select: Which of several optimal controls is wanted, as for `fvi.VI`.
+        solution: The optimal control, if it is known.
+        name: What tables and summaries call the problem.
+        source: Where the problem was published.
+        comm: The ranks to split the cells over; all by default.
+
+    Attributes:
+        controls: The space of controls, `fvi.L2` with a component for each input.
+        states: The number of states.
+        inputs: The number of inputs.
+        horizon: T, as a number.
+        exact_objective: The continuous optimum, where the catalogue knows it.
+        exact_switching_times: Likewise, a list for each input.
+    """
+
+    exact_objective: float | None = None
+    exact_switching_times: list[list[float]] | None = None
+
+    def __init__(
+        self,
+        A: Any,
+        B: Any = None,
+        *,
+        initial: Any,
+        horizon: float | str,
+        cells: int = 1000,
+        grading: float = 1,
+        lower: Any = None,
+        upper: Any = None,
+        drift: Any = None,
+        terminal_quadratic: Any = None,
+        terminal_linear: Any = None,
+        target: Any = None,
+        terminal_cost: Any = None,
+        state_quadratic: Any = None,
+        control_quadratic: Any = None,
+        final: Any = None,
+        select: Any = None,
+        solution: Any = None,
+        name: str | None = None,
+        source: str | None = None,
+        comm: Any = None,
+    ) -> None:
+        group = Comm.of(comm)
+        with group.together():
+            system = make_system(
+                A,
+                B,
+                group,
+                initial=initial,
+                final=final,
+                drift=drift,
+                bounds=(lower, upper),
+                terminal=(terminal_quadratic, terminal_linear, target, terminal_cost),
+                running=(state_quadratic, control_quadratic),
+            )
+
+        def discretise(length: float) -> Euler:
+            space = L2(0, length, cells, components=system.inputs, grading=grading, comm=group)
+            return Euler(system, space)
+
+        self._arrival = reach.least_horizon(discretise) if _is_free(horizon, system) else None
+        if self._arrival is None:
+            self._operator = ControlOperator(discretise(number("horizon", horizon, above=0)))
+        else:
+            self._operator = ControlOperator(self._arrival.euler, self._arrival.control)
+        self._euler = self._operator.euler
+        self._multipliers: WeakKeyDictionary[Vector, Array | float] = WeakKeyDictionary()
+        self.controls, self.horizon = self._euler.space, self._euler.space.end
+        self.states, self.inputs = system.states, system.inputs
+        if not (final is None or select is None or isinstance(select, str | Operator)):
+            select = (select, 0)
+        super().__init__(self._operator, self._feasible_set(), select, name=name, source=source)
+        if solution is not None:
+            self.exact = solution if callable(solution) else None
+            self.solution = self.controls.vector(solution, name="solution")
+
+    def objective(self, x: Any) -> float:
+        """The discrete cost of a control; for a free horizon, the horizon."""
+        return self.horizon if self._arrival else self._euler.objective(self._control(x).values)
+
+    def state(self, u: Any) -> Array:
+        """The states at all nodes, with shape `(cells + 1, states)`, whole on each rank."""
+        return self._whole(self.trajectory(u).state)
+
+    def costate(self, u: Any) -> Array:
+        """The costates, shaped as the states. With `final`, pass a result or its x."""
+        return self._whole(self.trajectory(u).costate)
+
+    def trajectory(self, u: Any) -> Trajectory:
+        """This rank's part of the control, state and costate, for a result or a control."""
+        control, comm = self._control(u).values, self.controls.comm
+        X, P, switching = self._euler.path(control, self._multiplier(u))
+        # The costate at a rank's first node is complete only on the rank before.
+        if comm.size > 1:
+            ends = self._euler.collect(P[-1])
+            P[0] = ends[comm.rank - 1] if comm.rank else P[0]
+        last = comm.rank == min(comm.size, self.controls.cells) - 1
+        rows = self._euler.cells + last
+        held = np.minimum(np.arange(rows), self._euler.cells - 1)
+        control, switching = (v.reshape(-1, self.inputs)[held] for v in (control, switching))
+        times = self.controls.local_nodes[:rows]
+        return Trajectory(times, control, X[:rows].copy(), P[:rows], switching)
+
+    def error(self, x: Any) -> float | None:
+        """The L² distance from a control to `solution`, if that is known."""
+        if self.solution is None:
+            return None
+        return self.controls.distance(self._control(x), self.solution)
+
+    def point(self, value: Any, name: str = "the point") -> Vector:
+        """A new vector of the VI. With a fixed final state, a control gets its multiplier."""
+        if self._operator.is_gradient or self._is_whole_point(value):
+            return super().point(value, name)
+        units = self._operator.multiplier_units
+        multiplier = 0.0 if self._arrival else self._multiplier(value) / units
+        return self.space.vector((self._control(value, name), multiplier), name=name)
+
+    def _default_method(self) -> Method | None:
+        if self.select is not None:
+            return None
+        return TerminalNewton() if TerminalNewton._suits(self._euler.system) else InteriorPoint()
+
+    def _solve(self, method: Method, settings: Settings) -> ControlResult:
+        began = time.perf_counter()
+        with self.controls.comm.together():
+            advice = mesh_warning(self._euler.system, self.controls)
+        if advice is not None and self.controls.comm.rank == 0:
+            warnings.warn(advice, RuntimeWarning, stacklevel=3)
+        # Every control within tiny bounds has a tiny residual.
+        shrinking = min(1.0, 100 * float(self._euler.input_sizes.min()))
+        if not isinstance(method, InteriorPoint | TerminalNewton):  # These know the inputs' units.
+            shrinking /= self._euler.disparity
+        settings = dataclasses.replace(settings, tol=shrinking * settings.tol)
+        if (refusal := self._out_of_reach(settings.tol)) is None:
+            plain = run(self, method, settings)
+        else:
+            plain = run(self, refusal, Settings(tol=settings.tol))
+        stuck = plain.status in (Status.STAGNATED, Status.LINEAR_SOLVE_FAILED)
+        if stuck and self.select is None and self._is_optimal(plain.x):
+            plain.status, plain.message = Status.CONVERGED, _AT_ROUNDING.format(plain.residual)
+        if plain.converged and self._operator.is_gradient:
+            self._euler.require_convex(plain.x.values)
+        if plain.status == Status.NON_FINITE:
+            try:
+                self._euler.require_finite(self._euler.free_end)
+            except Breakdown as overflow:  # No other start would help.
+                plain.message = overflow.message
+        if advice is not None and not plain.converged:
+            plain.message += f" {advice}"
+        with np.errstate(all="ignore"):  # The status has reported any overflow.
+            result = self._explain(plain, settings.tol, advice)
+        result.method, result.seconds = method.name, time.perf_counter() - began
+        return result
+
+    def _is_optimal(self, x: Vector) -> bool:
+        return rounding.is_optimal(
+            self._euler, self._control(x).values, self._operator.multiplier(x)
+        )
+
+    def _out_of_reach(self, tolerance: float) -> Method | None:
+        """A stand-in for the method that ends at the closest approach, if that is not enough."""
+        arrival = self._arrival
+        if self._operator.is_gradient or (arrival and arrival.searched is None):
+            return None
+        try:
+            nearest = reach.shortfall(self._euler, tolerance * self._operator.state_units)
+        except Breakdown:  # The method meets the same overflow, and reports it.
+            return None
+        if nearest is None:
+            return None
+        searched = f" in any horizon up to {arrival.searched:.3g}" if arrival else ""
+        remedy = "Widen the bounds" if arrival else "Lengthen the horizon, widen the bounds"
+        if arrival and arrival.too_coarse:
+            remedy = "Use more cells, which longer horizons need; or widen the bounds"
+        message = (
+            f"the final state cannot be reached{searched}: a distance of {nearest.distance:.6g} "
+            f"remains at t = {self.horizon:.6g}. {remedy}, or use target and terminal_quadratic."
+        )
+        return _Refusal(control=nearest.control, message=message)
+
+    def _explain(self, result: Result, tol: float, advice: str | None) -> ControlResult:
+        euler, final = self._euler, self._euler.system.final
+        u, multiplier = self._control(result.x), self._multiplier(result.x)
+        costate, distance = np.zeros(self.states), None
+        if final is not None:
+            end = euler.final_state(u.values)
+            costate = euler.system.terminal.evaluate(end)[1] + multiplier
+            self._multipliers[u] = multiplier  # So that `costate(result.x)` is complete.
+            distance = float(np.linalg.norm(end - final))
+        free = self._arrival is not None
+        found = structure.analyse(euler, u.values, costate, result, tol=tol, free_horizon=free)
+        optimum, error = found.optimum, None
+        if optimum is not None and result.objective is not None:
+            error = result.objective - optimum.objective
+        elif result.converged:
+            error = structure.estimated_error(euler, u.values, multiplier)
+        fields = {field.name: getattr(result, field.name) for field in dataclasses.fields(result)}
+        fields["x"] = u
+        return ControlResult(
+            **fields,
+            horizon=self.horizon if optimum is None else optimum.schedule.horizon,
+            switching_times=found.switching_times,
+            singular_arcs=found.singular_arcs,
+            verified=optimum is not None,
+            refinement=found.note,
+            refined_objective=None if optimum is None else optimum.objective,
+            discretisation_error=error,
+            multiplier=None if final is None else np.asarray(multiplier).tolist(),
+            distance=distance,
+            mesh_warning=advice,
+        )
+
+    def _feasible_set(self) -> ConvexSet:
+        bounds = self._euler.lower, self._euler.upper
+        fields = (b if isinstance(b, float) else Vector(self.controls, b) for b in bounds)
+        box = Box(self.controls, *fields)
+        self._euler.lower, self._euler.upper = box.lower, box.upper  # One copy is enough.
+        return box if self._operator.is_gradient else Product(box, Box(Euclidean(self.states)))
+
+    def _is_whole_point(self, value: Any) -> bool:
+        return isinstance(value, Vector) and value.space == self.space
+
+    def _control(self, value: Any, name: str = "the control") -> Vector:
+        """The control in a point of the VI or a result, or what `value` makes. It may be a view."""
+        if self._is_whole_point(value):
+            return Vector(self.controls, self._operator.control(value))
+        if isinstance(x := getattr(value, "x", None), Vector):
+            return self._control(x) if x.space == self.controls else self._carried_over(x)
+        return self.controls._view(value, name)
+
+    def _carried_over(self, x: Vector) -> Vector:
+        """A control from another mesh."""
+        source = x.space
+        if self._arrival is not None and isinstance(source, L2):  # Each mesh has its own horizon.
+            options: dict[str, Any] = {"components": source.components, "grading": source.grading}
+            x = Vector(L2(0, self.horizon, source.cells, comm=source.comm, **options), x.values)
+        return self.controls.interpolate(x)
+
+    def _multiplier(self, value: Any) -> Array | float:
+        if self._arrival is not None:
+            return self._arrival.costate
+        if self._is_whole_point(value):
+            return self._operator.multiplier(value)
+        if isinstance(value, Vector):
+            return self._multipliers.get(value, 0.0)
+        known = getattr(value, "multiplier", None)
+        return 0.0 if known is None or self._operator.is_gradient else np.array(known)
+
+    def _whole(self, rows: Array) -> Array:
+        return self.controls.comm.concatenate(rows).reshape(-1, self.states)
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class _Refusal(Method):
+    """Ends a run at once, at the control that comes closest to an unreachable final state."""
+
+    control: Array
+    message: str
+
+    def start(self, oracle: Oracle, x0: Vector, x1: Vector) -> State:
+        for point in (x0, x1):
+            point.values[:] = 0.0
+            point.values[: self.control.size] = self.control
+        return State.at(x0, x1)
+
+    def advance(self, oracle: Oracle, state: State) -> None:
+        raise Breakdown(Status.UNREACHABLE, self.message)
+
+
+def _is_free(horizon: Any, system: System) -> bool:
+    if not isinstance(horizon, str):
+        return False
+    if horizon not in ("minimize", "minimise"):
+        raise InputError(f'horizon must be a number above 0 or "minimize", got {describe(horizon)}')
+    if system.final is None:
+        raise InputError('horizon "minimize" needs final, the state to be reached')
+    if not system.is_free_of_cost:
+        raise InputError('with horizon "minimize" the cost is the time, so leave out other costs')
+    return True

@@ -1,0 +1,77 @@
+"""What the two methods for `LinearControl` share."""
+
+import math
+from abc import abstractmethod
+from dataclasses import dataclass
+
+from fvi.control.operator import ControlOperator
+from fvi.errors import Breakdown, InputError, Status
+from fvi.linalg import Vector
+from fvi.methods import Method, Oracle, State
+from fvi.problem import VI
+
+#: Steps that may pass without halving the error, before and after it is down to rounding.
+_PATIENCE, _PATIENCE_AT_ROUNDING = 30, 3
+
+#: Below this error a singular Newton system may throw the iterate far off, so the best is kept.
+_DELICATE = 1e-5
+
+
+@dataclass(frozen=True, kw_only=True)
+class _Structured(Method):
+    """A method that works on the system behind F. Its own measure of error is free of units."""
+
+    def check(self, problem: VI) -> None:
+        self._operator(problem)
+        super().check(problem)
+
+    def start(self, oracle: Oracle, x0: Vector, x1: Vector) -> State:
+        state = State.at(x0, x1, least=math.inf, least_at=0)
+        # With tiny bounds any start has a tiny residual, so only the user's own is checked.
+        # Even that is not, if the residual would hardly see the input with the largest range.
+        alike = self._operator(oracle.problem).euler.disparity == 1
+        state.estimate = math.nan if oracle.given_start and alike else math.inf
+        return state
+
+    def advance(self, oracle: Oracle, state: State) -> None:
+        if state.memory.get("finished"):
+            return
+        try:
+            self._conclude(oracle, state, *self._step(oracle, state))
+        except Breakdown:
+            if "best" in state.memory:
+                state.x.assign((1.0, state.memory["best"]))
+            # With no tolerance to meet, as under `iterate`, a solved problem just stays solved.
+            if oracle.tolerance or state.memory["least"] > 1e-12:
+                raise
+            state.memory["finished"] = True
+
+    @abstractmethod
+    def _step(self, oracle: Oracle, state: State) -> tuple[float, float]:
+        """Take a step, and return the relative error and a guess at the driver's residual."""
+
+    def _operator(self, problem: VI) -> ControlOperator:
+        if not isinstance(problem.F, ControlOperator):
+            raise InputError(f'{self.name} solves only LinearControl problems. Use method "auto".')
+        return problem.F
+
+    def _conclude(self, oracle: Oracle, state: State, error: float, residual: float) -> None:
+        """Hand a step's error to the driver, and end a run that gains nothing."""
+        F, memory = self._operator(oracle.problem), state.memory
+        # The residual spares checks that would fail, but may be stuck at its rounding level.
+        state.estimate = min(max(error, residual), 100 * error) * oracle.scale
+        F.euler.require_bounded(F.control(state.x))
+        if error < 0.5 * memory["least"]:
+            memory["least"], memory["least_at"] = error, state.iteration
+        if error < memory.get("best_error", _DELICATE):
+            best = memory.get("best") or state.x.space.zeros()
+            memory["best"], memory["best_error"] = best.assign((1.0, state.x)), error
+        thrown_off = memory["least"] < 1e-10 and error > 1e3 * memory["least"]
+        patience = _PATIENCE_AT_ROUNDING if thrown_off or memory["least"] <= 1e-15 else _PATIENCE
+        if state.iteration - memory["least_at"] >= patience:
+            raise Breakdown(
+                Status.STAGNATED,
+                f"{patience} steps have gained nothing on a relative residual of "
+                f"{memory['least']:.1e}. Raise tol; a very unstable system or a barely reachable "
+                "final state allows no better.",
+            )

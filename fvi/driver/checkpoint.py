@@ -1,0 +1,131 @@
+"""When a run's state is saved, and whether a saved one belongs to this run."""
+
+import dataclasses
+import signal
+import threading
+import time
+import warnings
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from fvi.driver import archive
+from fvi.driver.settings import Settings
+from fvi.errors import InputError
+from fvi.methods import Method
+from fvi.problem import VI
+
+_SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+
+class Checkpoints:
+    """The checkpoints of one run. As a context, it turns signals into a request to save.
+
+    Attributes:
+        interrupted: Whether some rank had a signal when `is_due` was last asked.
+    """
+
+    def __init__(self, problem: VI, method: Method, settings: Settings) -> None:
+        self._problem, self._method, self._settings = problem, method, settings
+        self._comm = problem.space.comm
+        self._handlers: dict[int, Any] = {}
+        self._signalled = self.interrupted = False
+        self._saved_at = time.monotonic()
+
+    def __enter__(self) -> None:
+        if self._settings.checkpoint is not None:
+            archive.require_writable(self._settings.checkpoint, "checkpoint", self._comm)
+            if threading.current_thread() is threading.main_thread():
+                self._handlers = {s: signal.signal(s, self._note_signal) for s in _SIGNALS}
+
+    def __exit__(self, *error: object) -> None:
+        for number, handler in self._handlers.items():
+            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+    def _note_signal(self, number: int, frame: object) -> None:
+        if self._signalled and number == signal.SIGINT and self._comm.size == 1:
+            raise KeyboardInterrupt  # The user will not wait for the step to end.
+        self._signalled = True
+
+    def is_due(self) -> bool:
+        """Whether to save now. All ranks agree."""
+        late = time.monotonic() - self._saved_at >= self._settings.checkpoint_seconds
+        late_ranks, signalled_ranks = self._comm.sum((float(late), float(self._signalled)))
+        self.interrupted = signalled_ranks > 0
+        return self.interrupted or late_ranks > 0
+
+    def save(self, run: dict[str, object]) -> None:
+        """Write the file. If that fails the old one stays, and the run goes on."""
+        content = {"problem": self._fingerprint, "method": _describe(self._method), "run": run}
+        path = self._settings.checkpoint or ""
+        try:
+            archive.write(path, "checkpoint", self._problem.space, content, {})
+        except InputError as error:
+            warnings.warn(f"{error} The last checkpoint stays.", RuntimeWarning, stacklevel=1)
+        self._saved_at = time.monotonic()
+
+    def load(self) -> dict[str, Any]:
+        """What `save` was given, if the file is of this problem and method."""
+        path = self._settings.resume or ""
+        reader = archive.Reader(path, "checkpoint", self._comm)
+        saved, own = reader.value("problem"), self._fingerprint
+        if saved["size"] != own["size"] or not all(map(_agree, saved["probes"], own["probes"])):
+            raise InputError(
+                f"the checkpoint {path} belongs to another problem ({saved['name'] or 'unnamed'}, "
+                f"{saved['size']:,} unknowns), or to other data. Resume with the problem and mesh "
+                "that wrote it; to start elsewhere from an answer, pass a saved result as x0."
+            )
+        method, wanted = reader.value("method"), _describe(self._method)
+        # A later release may add parameters, which an older file cannot know.
+        if changed := [key for key in method if method[key] != wanted.get(key)]:
+            difference = "" if "name" in changed else f" with another {changed[0]}"
+            raise InputError(
+                f"the checkpoint {path} was written by {method['name']}{difference}. Resume with "
+                "that method and its parameters."
+            )
+        run: dict[str, Any] = reader.value("run", self._problem.space)
+        return run
+
+    @cached_property
+    def _fingerprint(self) -> dict[str, Any]:
+        """The problem's behaviour at a few fixed points, which no partition changes."""
+        problem, space = self._problem, self._problem.space
+        direction, witness = space.random(11), space.random(12)
+        points = [problem.C.project(size * direction) for size in (0, 1, 1e4)]
+        probes = []
+        for operator, x in [
+            *((None, x) for x in points),
+            *((problem.F, x) for x in points[:2]),
+            *((problem.select, x) for x in points[:2] if problem.select),
+        ]:
+            try:
+                image = x if operator is None else operator(x)
+                along = space.inner(image, witness) / space.norm(witness)
+                probes.append([space.norm(image), along])
+            except (ArithmeticError, ValueError) as error:  # F need not be defined everywhere.
+                if not space.comm.is_common(error):
+                    raise
+                probes.append([np.nan, np.nan])
+        probes.insert(0, [space._measure, float(problem.selection)])
+        return {"name": problem.name, "size": space.size, "probes": probes}
+
+
+def _agree(saved: list[float], own: list[float]) -> bool:
+    """Loosely enough for an F that hides an iterative solve."""
+    slack = 1e-7 * saved[0] if np.isfinite(saved[0]) else 0
+    return np.allclose(saved, own, rtol=0, atol=slack, equal_nan=True)
+
+
+def _describe(value: Any, name: str = "") -> Any:
+    """A method's parameters as JSON holds them. A sequence is known by a few of its terms."""
+    if name in ("growth", "weight", "damping") and callable(value):
+        return [f"{value(n):.12g}" for n in (1, 2, 10, 100)]
+    if dataclasses.is_dataclass(value):
+        fields = {
+            f.name: _describe(getattr(value, f.name), f.name) for f in dataclasses.fields(value)
+        }
+        return {"name": getattr(value, "name", type(value).__name__)} | fields
+    if value is None or isinstance(value, int | float | str):
+        return value
+    return getattr(value, "__name__", type(value).__name__)

@@ -1,0 +1,76 @@
+"""The choice behind `"auto"`."""
+
+import numpy as np
+
+from fvi import methods
+from fvi.driver.model import Model
+from fvi.errors import Breakdown, InputError
+from fvi.methods import Method
+from fvi.methods.newton.derivatives import Derivative
+from fvi.methods.registry import method_named
+from fvi.operators import Affine
+from fvi.operators.matrices import MatrixOperator
+from fvi.problem import VI
+from fvi.sets import Box
+from fvi.validation import describe
+
+#: Up to this many unknowns Newton's systems can always be solved in full.
+_SMALL = 2048
+
+#: Beyond this many, a discretised Laplacian is too stiff for Newton's method without its matrix.
+_TINY = 100
+
+
+def choose(problem: VI, method: object) -> Method:
+    """The method that a `method=` argument stands for, checked against the problem."""
+    if not isinstance(problem, VI):
+        raise InputError(
+            f"problem must be a fvi.VI or a control problem, got {describe(problem)}. For a name "
+            "use fvi.catalog.load, and for a file fvi.load."
+        )
+    if isinstance(method, str):
+        method = _automatic(problem) if method == "auto" else method_named(method)
+    if not isinstance(method, Method):
+        raise InputError(
+            'method must be "auto", a name, or an object such as fvi.methods.Extragradient(), '
+            f"got {describe(method)}"
+        )
+    method.check(problem)
+    return method
+
+
+def _automatic(problem: VI) -> Method:
+    if problem.select is None and isinstance(problem, Model) and (own := problem._default_method()):
+        return own
+    small = problem.space.size <= _SMALL
+    newton = small or _has_derivative(problem)
+    general = methods.SafeguardedNewton() if newton else methods.AndersonExtragradient()
+    if problem.select is not None:
+        return methods.RegularizationPath(inner=general)
+    if newton and _suits_active_sets(problem):
+        return methods.SemismoothNewton()
+    if not newton and problem.F.is_gradient:
+        return methods.AcceleratedProjectedGradient()
+    return general
+
+
+def _has_derivative(problem: VI) -> bool:
+    try:
+        return problem.F.derivative(problem.start or problem.C.project(0)) is not None
+    except Breakdown:  # The run meets it again, and reports it.
+        return False
+
+
+def _suits_active_sets(problem: VI) -> bool:
+    """Whether `SemismoothNewton` has structure to use, for it has no safeguard to fall back on."""
+    F, size = problem.F, problem.space.size
+    small = size <= _SMALL
+    if not isinstance(problem.C, Box) or size <= _TINY or (small and not isinstance(F, Affine)):
+        return False
+    x = problem.start or problem.C.project(0)
+    derivative = Derivative.of(F, x)
+    main = derivative.main
+    if small:
+        is_sparse = isinstance(main, MatrixOperator) and not isinstance(main.matrix, np.ndarray)
+        return is_sparse and F.is_gradient
+    return isinstance(main, MatrixOperator | None) or derivative.is_same(Derivative.of(F, x))

@@ -1,0 +1,133 @@
+"""What a solve returns, and its file."""
+
+import dataclasses
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from fvi.driver.archive import Reader, write
+from fvi.driver.settings import PathLike
+from fvi.errors import InputError, Status
+from fvi.linalg import Comm, Vector
+from fvi.spaces import Space
+from fvi.spaces.stored import StoredSpace, rebuild
+
+
+@dataclass(kw_only=True, eq=False)
+class Result:
+    """The end of a solve. Every figure is recomputed at `x`.
+
+    Attributes:
+        x: The answer or, if there is none, the last good iterate. It is feasible.
+        status: Why the solve ended.
+        message: The same as a sentence, with a remedy.
+        method: The name of the method that ran.
+        iterations: Steps taken.
+        evaluations: Evaluations of F, or of its derivative on a vector, the checks' included.
+        projections: Projections onto the set, the checks' included.
+        residual: ‖x − P(x − F(x)/s)‖.
+        gap: The largest ⟨F(x), x − y⟩ over y in the set, where that is finite and cheap.
+        scale: s, which is 1 unless F is small everywhere.
+        objective: The cost at x, for a problem that has one.
+        error: The distance to the solution, where that is known.
+        seconds: The solve's wall time.
+        history: Arrays with an entry a step: `iteration`, `evaluations` so far, the method's own
+            `estimate` of the residual, and its `step`.
+    """
+
+    x: Vector = field(repr=False)
+    status: Status
+    message: str
+    method: str
+    iterations: int
+    evaluations: int
+    projections: int
+    residual: float
+    gap: float | None
+    scale: float
+    objective: float | None
+    error: float | None
+    seconds: float
+    history: dict[str, Any] = field(repr=False)
+
+    @property
+    def converged(self) -> bool:
+        """Whether the residual passed, and any selection has settled."""
+        return self.status == Status.CONVERGED
+
+    def summary(self) -> dict[str, Any]:
+        """All but `x` and `history`, as plain Python values."""
+        names = (f.name for f in dataclasses.fields(Result) if f.repr)
+        figures = {name: getattr(self, name) for name in names}
+        return {"converged": self.converged} | figures | {"status": str(self.status)}
+
+    def save(self, path: PathLike) -> None:
+        """Write a file for `fvi.load_result`, atomically. No rank gathers x. Collective."""
+        space = self.x.space
+        description, parts = space._description(), {}
+        if description is None:
+            description = {"kind": "points", "rows": space.shape[0], "components": space.components}
+            parts["weights"] = np.broadcast_to(space.weights, space.local_size)
+            try:
+                parts["coordinates"] = space.coordinates
+            except InputError:  # A product space has none.
+                description["kind"] = "entries"
+        content = {"summary": self.summary(), "history": self.history, "space": description}
+        write(path, "result", space, content | {"x": self.x}, parts)
+
+
+@dataclass(kw_only=True, eq=False)
+class _SavedResult(Result):
+    """A loaded result. What its kind of problem added, such as switching times, is kept."""
+
+    details: dict[str, Any] = field(repr=False)
+
+    def summary(self) -> dict[str, Any]:
+        return super().summary() | self.details
+
+    def __getattr__(self, name: str) -> Any:
+        if name not in (details := vars(self).get("details", {})):
+            raise AttributeError(f"this result has no {name!r}")
+        return details[name]
+
+
+def load_result(path: PathLike, *, comm: Any = None) -> Result:
+    """A result that `Result.save` wrote, on any number of ranks. Collective.
+
+    It serves as `x0`, also on a finer mesh. On a finite-element mesh its `x` lies in a space that
+    knows the points and weights, but not the cells.
+
+    Args:
+        path: The file.
+        comm: The ranks to split x over; all by default.
+    """
+    reader = Reader(path, "result", Comm.of(comm))
+    details, description = reader.value("summary"), reader.value("space")
+    if description["kind"] in ("points", "entries"):
+        space = _stored_space(reader, description)
+    else:
+        space = rebuild(description, reader.comm)
+    figures = {f.name: details.pop(f.name) for f in dataclasses.fields(Result) if f.repr}
+    figures["status"] = Status(figures["status"])
+    del details["converged"]
+    return _SavedResult(
+        **figures,
+        x=reader.value("x", space),
+        history=reader.value("history"),
+        details=details,
+    )
+
+
+def _stored_space(reader: Reader, description: dict[str, Any]) -> Space:
+    rows, components = description["rows"], description["components"]
+    own = reader.comm.share(rows)
+
+    def part(name: str) -> Any:
+        return np.array(reader.block(name).reshape(rows, -1)[own.start : own.stop])
+
+    coordinates = part("coordinates") if description["kind"] == "points" else None
+    if coordinates is not None and coordinates.shape[1] == 1:
+        coordinates = coordinates[:, 0]
+    labels, weights = part("labels").ravel(), part("weights").ravel()
+    return StoredSpace(reader.comm, rows, components, labels, weights, coordinates)

@@ -1,0 +1,106 @@
+"""The two ways to run a method."""
+
+import warnings
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import numpy as np
+
+from fvi.driver.choice import choose
+from fvi.driver.loop import run
+from fvi.driver.model import Model
+from fvi.driver.result import Result
+from fvi.driver.scale import measure_scale
+from fvi.driver.settings import PathLike, Settings
+from fvi.errors import ConvergenceWarning, Status
+from fvi.methods import Method, Oracle, State
+from fvi.problem import VI
+
+
+def solve(
+    problem: VI,
+    method: Method | str = "auto",
+    *,
+    x0: Any = None,
+    x1: Any = None,
+    tol: float = 1e-8,
+    select_tol: float = 1e-5,
+    max_iter: int = 10_000,
+    callback: Callable[[State], object] | None = None,
+    checkpoint: PathLike | None = None,
+    checkpoint_seconds: float = 60,
+    resume: PathLike | None = None,
+) -> Result:
+    """Solve a problem, and verify the answer. Collective.
+
+    Args:
+        problem: A `VI`, or a control or obstacle problem.
+        method: A method, its name in kebab case, or `"auto"`.
+        x0: The start: anything that makes a vector, or a result, also from a coarser mesh. By
+            default the problem's own, else the projection of 0. It is not changed.
+        x1: The second start of a two-point method; by default `x0`.
+        tol: The residual ‖x − P(x − F(x)/s)‖ to reach.
+        select_tol: With `select=`, how little x must move while the regularising weight halves.
+        max_iter: The most iterations, those before a resumed checkpoint included.
+        callback: Called with the live `State` after each step. Returning `True` stops the solve.
+        checkpoint: A file for the method's state. It is written at intervals, at the end, and on
+            SIGINT or SIGTERM, which then end the solve.
+        checkpoint_seconds: The interval.
+        resume: A checkpoint of the same problem and method to go on from, in place of `x0`.
+
+    Returns:
+        The result, whether or not the solve converged.
+
+    Warns:
+        ConvergenceWarning: If it did not converge, unless the callback stopped it.
+    """
+    settings = Settings(
+        x0=x0,
+        x1=x1,
+        tol=tol,
+        select_tol=select_tol,
+        max_iter=max_iter,
+        callback=callback,
+        checkpoint=checkpoint,
+        checkpoint_seconds=checkpoint_seconds,
+        resume=resume,
+    )
+    chosen = choose(problem, method)
+    if isinstance(problem, Model):
+        result = problem._solve(chosen, settings)
+    else:
+        result = run(problem, chosen, settings)
+    if not result.converged and result.status != Status.STOPPED:
+        warnings.warn(f"{result.method}: {result.message}", ConvergenceWarning, stacklevel=2)
+    return result
+
+
+def iterate(
+    problem: VI, method: Method | str = "auto", *, x0: Any = None, x1: Any = None, copy: bool = True
+) -> Iterator[State]:
+    """A method's states for n = 1, 2, …, without end and with no test of convergence. Collective.
+
+    Args:
+        problem: As for `solve`.
+        method: As for `solve`.
+        x0: As for `solve`.
+        x1: As for `solve`.
+        copy: Yield copies, which may be kept. Otherwise each step overwrites the last state.
+
+    Raises:
+        ArithmeticError: If the method cannot go on. Its `status` is what `solve` would report.
+    """
+    chosen = choose(problem, method)
+    oracle = Oracle(problem, given_start=x0 is not None)
+    starts = Settings(x0=x0, x1=x1).starts(oracle)
+    if chosen._uses_scale:
+        with np.errstate(all="ignore"):
+            oracle.scale = measure_scale(oracle)
+    return _states(chosen, oracle, chosen.start(oracle, *starts), copy)
+
+
+def _states(method: Method, oracle: Oracle, state: State, copy: bool) -> Iterator[State]:
+    while True:
+        method.advance(oracle, state)
+        state.iteration += 1
+        yield state.copy() if copy else state

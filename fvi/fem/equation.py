@@ -1,0 +1,239 @@
+"""A linear elliptic equation on one mesh: its matrix, its load and its boundary values."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, fields
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fvi.errors import InputError
+from fvi.fem import assembly, dofs, quadrature
+from fvi.fem.coefficients import bilinear_form
+from fvi.fem.hierarchy import Level
+from fvi.fem.meshes.building import dolfinx
+from fvi.fem.space import L2
+from fvi.fem.spacetime import SpaceTime, at_time
+from fvi.linalg import Vector
+from fvi.validation import Array, describe
+
+
+@dataclass(frozen=True)
+class Terms:
+    """An equation as the user gave it."""
+
+    diffusion: Any = 1
+    advection: Any = None
+    reaction: Any = 0
+    source: Any = 0
+    dirichlet: Any = 0
+    forms: Any = None
+
+
+class Equation:
+    """The assembled terms. Dirichlet unknowns stay in the matrix, and `free` marks the others.
+
+    A `moment` is `None` for a stationary equation, else a step's number and the time at its end.
+    """
+
+    def __init__(self, level: Level, terms: Terms) -> None:
+        self.level, self.terms, self.comm = level, terms, level.comm
+        if terms.forms is None:
+            form = bilinear_form(level, terms.diffusion, terms.advection, terms.reaction)
+            self._linear_form = None
+        else:
+            form, self._linear_form = _checked_forms(level, terms)
+        self.form = form
+        self.V = form.arguments()[0].ufl_function_space()
+        #: Whether the unknown is P1, as transfers between meshes need.
+        self.linear = self.V.ufl_element().degree == 1
+        if self.linear and terms.forms is not None:
+            level.nodal = L2(self.V)
+        self.matrix = assembly.matrix(self.comm, form)
+        self.symmetric = self.matrix.is_symmetric()
+        self._boundaries = self._located(terms.dirichlet)
+        self.free: NDArray[np.bool_] = np.ones(self.matrix.local_rows, dtype=bool)
+        for indices, _, _ in self._boundaries:
+            self.free[indices] = False
+
+    def load(self, moment: tuple[int, float] | None = None) -> Array:
+        """The right-hand side, without the Dirichlet values."""
+        load, _ = self.moments(self.terms.source, "source", moment)
+        if self._linear_form is not None:
+            load += assembly.vector(self.comm, self._linear_form, self.V, "the linear form")
+        return load
+
+    def moments(
+        self, value: Any, name: str, moment: tuple[int, float] | None
+    ) -> tuple[Array, float]:
+        """∫fφ for this rank's basis functions φ, and ∫f²."""
+        import ufl
+
+        f = self._datum(value, name, moment)
+        if assembly.is_ufl(f):
+            dx = ufl.dx(domain=self.level.mesh)
+            moments = assembly.vector(self.comm, f * ufl.TestFunction(self.V) * dx, self.V, name)
+            return moments, assembly.scalar(self.comm, f * f * dx)
+        if self.linear and not callable(f):
+            return f * self.level.nodal.weights, f * f * self.level.nodal._measure
+        return quadrature.moments(self.comm, self.V, f, name)
+
+    def boundary_values(self, moment: tuple[int, float] | None = None) -> Array:
+        """The Dirichlet values, and 0 at the free unknowns."""
+        values = np.zeros(self.matrix.local_rows)
+        for indices, value, name in self._boundaries:
+            if isinstance(value, dolfinx().fem.DirichletBC):
+                ghosted = np.zeros(len(values) + self.V.dofmap.index_map.num_ghosts)
+                value.set(ghosted)
+                values[indices] = ghosted[indices]
+            else:
+                values[indices] = self.nodal_values(value, name, moment, indices)
+        return values
+
+    def nodal_values(
+        self, value: Any, name: str, moment: tuple[int, float] | None = None, indices: Any = ...
+    ) -> Array:
+        """A datum at some or all of this rank's unknowns."""
+        f = self._datum(value, name, moment)
+        if assembly.is_ufl(f):
+            values: Array = assembly.nodal_values(self.V, f, name)[indices]
+            return values
+        points = self._coordinates[indices]
+        with self.comm.together():
+            return quadrature.finite_samples(f, points, name)
+
+    def loose_parts(self) -> NDArray[np.bool_]:
+        """For each connected part of the mesh, whether a constant may be added to u there."""
+        image = self.matrix.times(np.ones(self.matrix.local_rows))
+        held = ~self.free | (np.abs(image) > 4e-15 * np.abs(self.matrix.diagonal()))
+        return ~self.sum_by_part(held).astype(bool)
+
+    def sum_by_part(self, values: Any) -> Array:
+        """The sum of the unknowns' values over each connected part of the mesh."""
+        count, parts = self._parts
+        return self.comm.sum(np.bincount(parts, values, count).astype(np.float64))
+
+    def singular(self, detail: str) -> InputError:
+        """The error for a loose part."""
+        count = self._parts[0]
+        where = "" if count == 1 else f" of one of the mesh's {count} separate parts"
+        advice = "" if count == 1 else " Parts that should touch must share their nodes."
+        return InputError(
+            f"the equation is singular: with natural conditions on the whole boundary{where} and "
+            f"no reaction, {detail}. Give a Dirichlet boundary or a positive reaction.{advice}"
+        )
+
+    @cached_property
+    def _parts(self) -> tuple[int, Any]:
+        if self.level.domain._grid is not None:
+            return 1, np.zeros(self.matrix.local_rows, dtype=np.int8)
+        return dofs.connected_parts(self.comm, self.V)
+
+    def coarser_terms(self) -> dict[str, Any] | None:
+        """The terms for the coarser level, or `None` without one or if they are tied to this."""
+        terms = self.terms
+        if terms.forms is not None or _conditions(terms.dirichlet) or self.level.coarser is None:
+            return None
+        return {
+            field.name: self.level.coarsened(getattr(terms, field.name), field.name == "dirichlet")
+            for field in fields(terms)
+        }
+
+    @cached_property
+    def _coordinates(self) -> Array:
+        return self.level.nodal.coordinates if self.linear else dofs.coordinates(self.V)
+
+    def _datum(self, value: Any, name: str, moment: tuple[int, float] | None) -> Any:
+        if moment is not None and isinstance(value, Vector) and isinstance(value.space, SpaceTime):
+            value = value.space.at(value, moment[0])
+        value = self.level.datum(value, name)
+        return value if moment is None else at_time(value, moment[1], self.level.mesh, name)
+
+    def _located(self, dirichlet: Any) -> list[tuple[Any, Any, str]]:
+        """This rank's unknowns on each Dirichlet boundary, with its value and its name."""
+        if dirichlet is None or (isinstance(dirichlet, list | tuple) and not dirichlet):
+            return []
+        if conditions := _conditions(dirichlet):
+            if self.comm.any(not all(_is_like(bc.function_space, self.V) for bc in conditions)):
+                raise InputError(
+                    "dirichlet holds a DirichletBC on another space than the state's, which is "
+                    'that of forms, or else ("Lagrange", 1) on the mesh of the domain'
+                )
+            found = [(bc.dof_indices(), bc) for bc in conditions]
+            return [(indices[:owned], bc, "dirichlet") for (indices, owned), bc in found]
+        parts = dirichlet if isinstance(dirichlet, Mapping) else {None: dirichlet}
+        return [
+            (
+                self._on_boundary(name),
+                value,
+                "dirichlet" if name is None else f"dirichlet[{name!r}]",
+            )
+            for name, value in parts.items()
+        ]
+
+    def _on_boundary(self, name: str | int | None) -> Any:
+        """This rank's own unknowns on a named boundary, or on the whole."""
+        domain, mesh = self.level.domain, self.level.mesh
+        if domain._grid is None or not self.linear:
+            facets = domain.facets(name)
+            found = dolfinx().fem.locate_dofs_topological(self.V, mesh.topology.dim - 1, facets)
+            return found[found < self.matrix.local_rows]
+        # A grid's numbering tells its sides, and making the facets would cost as much as assembly.
+        cells = domain._grid.cells
+        numbers = np.asarray(mesh.geometry.input_global_indices)[dofs.own_nodes(self.V)]
+        places = np.unravel_index(numbers, [count + 1 for count in cells], order="F")
+        sides = [at == end for at, count in zip(places, cells, strict=True) for end in (0, count)]
+        return np.flatnonzero(
+            np.any(sides, axis=0) if name is None else sides[domain.tag(name) - 1]
+        )
+
+
+def _conditions(dirichlet: Any) -> list[Any]:
+    """The DOLFINx conditions that `dirichlet` consists of, if it does."""
+    parts = list(dirichlet) if isinstance(dirichlet, list | tuple) else [dirichlet]
+    return parts if all(isinstance(part, dolfinx().fem.DirichletBC) for part in parts) else []
+
+
+def _is_like(space: Any, V: Any) -> bool:
+    """Whether a condition's space has the unknowns of V, in the same order."""
+    return (
+        space.mesh is V.mesh._cpp_object
+        and space.element == V._cpp_object.element
+        and np.array_equal(space.dofmap.map(), V.dofmap.list)
+    )
+
+
+def _is_nothing(form: Any) -> bool:
+    return form is None or (isinstance(form, int | float) and form == 0)
+
+
+def _checked_forms(level: Level, terms: Terms) -> tuple[Any, Any]:
+    import ufl
+
+    forms = terms.forms
+    if isinstance(forms, ufl.equation.Equation):
+        forms = (forms.lhs, forms.rhs)
+    if isinstance(forms, list | tuple) and len(forms) == 2 and _is_nothing(forms[1]):
+        forms = (forms[0], ufl.Form([]))
+    if not (
+        isinstance(forms, list | tuple)
+        and all(isinstance(form, ufl.Form) for form in forms)
+        and len(forms) == 2
+        and len(forms[0].arguments()) == 2
+        and (forms[1].empty() or len(forms[1].arguments()) == 1)
+    ):
+        raise InputError(
+            f"forms must be a bilinear and a linear UFL form, (a, L), got {describe(forms)}"
+        )
+    for name in ("diffusion", "advection", "reaction"):
+        given = getattr(terms, name)
+        if not (isinstance(given, int | float | None) and given == getattr(Terms, name)):
+            raise InputError(f"give either forms or {name}: the bilinear form holds that term")
+    V, *others = (argument.ufl_function_space() for form in forms for argument in form.arguments())
+    if V.mesh is not level.mesh or any(other != V for other in others):
+        raise InputError("the forms must have one function space, on the mesh of the domain")
+    element = V.ufl_element()
+    if V.value_shape or element.family_name != "P" or element.discontinuous or V.component():
+        raise InputError("the forms must be on a scalar, continuous Lagrange space")
+    return forms[0], forms[1]

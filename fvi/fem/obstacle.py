@@ -1,0 +1,166 @@
+"""An elliptic equation whose solution must stay between obstacles."""
+
+from typing import Any
+
+import numpy as np
+
+from fvi.errors import Breakdown, InputError
+from fvi.fem.assembly import direct_limit
+from fvi.fem.equation import Equation, Terms
+from fvi.fem.hierarchy import COARSEST, Level
+from fvi.fem.problem import MeshProblem, portable_bounds
+from fvi.fem.space import L2
+from fvi.linalg import Vector
+from fvi.linalg.matrix import SparseMatrix, dot
+from fvi.linalg.solvers import LinearSolver
+from fvi.methods.newton import SparseDerivative
+from fvi.operators import LinearOperator, Operator
+from fvi.problem import VI
+from fvi.sets import Box
+from fvi.validation import Array
+
+#: People write 1e20 or 1e30 where they mean no obstacle.
+_UNBOUNDED = 1e19
+
+
+class Obstacle(MeshProblem):
+    """Find u with lower ≤ u ≤ upper that, wherever it touches neither, solves
+
+        −div(diffusion ∇u) + advection·∇u + reaction u = source.
+
+    The unknown is a P1 function, and the bounds hold at the vertices. The arguments are those of
+    `EllipticControl`, with `lower` and `upper` as the obstacles, and `forms` on a P1 space.
+    Collective.
+    """
+
+    F: "_Residual"
+
+    def __init__(
+        self,
+        domain: Any,
+        *,
+        lower: Any = None,
+        upper: Any = None,
+        diffusion: Any = 1,
+        advection: Any = None,
+        reaction: Any = 0,
+        source: Any = 0,
+        dirichlet: Any = 0,
+        forms: Any = None,
+        exact: Any = None,
+        name: str | None = None,
+    ) -> None:
+        level = Level.of(domain)
+        equation = Equation(level, Terms(diffusion, advection, reaction, source, dirichlet, forms))
+        space = level.nodal if equation.linear else L2(equation.V)
+        obstacles, load = Box(space, lower, upper), equation.load()
+        _require_held(equation, obstacles, load)
+        F = _Residual(_Stiffness(equation), load)
+        super().__init__(F, _pinned(equation, obstacles), equation, exact=exact, name=name)
+        #: The obstacles alone. The set `C` also pins the Dirichlet vertices.
+        self.obstacles = obstacles
+        self.state_space = space
+        self._bounds = portable_bounds(obstacles, lower, upper)
+
+    def objective(self, x: Any) -> float | None:
+        """The energy ½a(u, u) − L(u), or `None` if a is not symmetric. Collective."""
+        if not self.F.is_gradient:
+            return None
+        values = self.point(x, "u").values
+        image = self._equation.matrix.times(values)
+        return self.space.comm.sum(dot(values, image / 2 - self.F.load))
+
+    def state(self, u: Any) -> Vector:
+        """u as a vector: here the unknown is the state."""
+        return self.point(u, "u")
+
+    def _on_coarser_level(self, terms: dict[str, Any]) -> VI:
+        level = self._equation.level
+        return Obstacle(level.coarser, **terms, **level.coarsened(self._bounds, degree=1))
+
+
+class _Stiffness(SparseDerivative):
+    def __init__(self, equation: Equation) -> None:
+        super().__init__(equation.level.nodal, equation.matrix, symmetric=equation.symmetric)
+        self._level = equation.level
+
+    def solver(self) -> LinearSolver:
+        # Every Newton step has a new matrix, so a factorisation pays only while it is very cheap.
+        level, rows = self._level, self.sparse.rows
+        limit = COARSEST if level.mesh.topology.dim > 1 else direct_limit(level.mesh)
+        direct = rows <= limit or (level.coarser is None and rows <= direct_limit(level.mesh) / 10)
+        return LinearSolver(
+            self.sparse,
+            symmetric=self.is_gradient,
+            direct=direct,
+            affordable=rows <= direct_limit(level.mesh),
+            prolongations=level.prolongations,
+        )
+
+
+class _Residual(Operator):
+    """The weak form's residual, as an element of the space."""
+
+    def __init__(self, stiffness: _Stiffness, load: Array) -> None:
+        super().__init__(stiffness.space)
+        self.is_gradient = stiffness.is_gradient
+        self.load, self._stiffness = load, stiffness
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        values = self._stiffness.sparse.times(x.values, out.array)
+        values -= self.load
+        values /= self.space.weights
+
+    def derivative(self, x: Vector) -> LinearOperator:
+        return self._stiffness
+
+
+def _pinned(equation: Equation, obstacles: Box) -> Box:
+    """The box with both bounds at the Dirichlet values."""
+    space, values, fixed = obstacles.space, equation.boundary_values(), ~equation.free
+    for sign, field in ((1, obstacles.lower), (-1, obstacles.upper)):
+        excess = np.where(fixed, sign * (field - values), 0)
+        sizes = np.abs(np.append(values, field))
+        size = space.comm.max(float(np.max(sizes, initial=0, where=sizes < _UNBOUNDED)))
+        with space.comm.together():
+            if excess.max(initial=0) > 1e-13 * size:
+                worst = int(np.argmax(excess))
+                raise InputError(
+                    f"the Dirichlet value {values[worst]:g} at {space.coordinates[worst].tolist()} "
+                    f"lies {excess[worst]:.3g} beyond an obstacle, so no function meets both. Move "
+                    "the obstacle or change dirichlet."
+                )
+    bounds = (np.where(fixed, values, field) for field in (obstacles.lower, obstacles.upper))
+    return Box(space, *(Vector(space, field) for field in bounds))
+
+
+def _require_held(equation: Equation, obstacles: Box, load: Array) -> None:
+    """Without Dirichlet values or a reaction, only an obstacle can stop u moving up or down."""
+    if not (loose := equation.loose_parts()).any():
+        return
+    load = load if equation.symmetric else load * _influence(equation)
+    force, size = equation.sum_by_part(load), equation.sum_by_part(np.abs(load))
+    below, above = (
+        equation.sum_by_part(np.broadcast_to(np.abs(field) < _UNBOUNDED, load.shape)) > 0
+        for field in (obstacles.lower, obstacles.upper)
+    )
+    pressed = (np.abs(force) > 1e-12 * size) & np.where(force > 0, above, below)
+    if (loose & ~pressed & ~(below & above)).any():
+        raise equation.singular(
+            "u can move up or down freely, and the source presses it against no obstacle"
+        )
+
+
+def _influence(equation: Equation) -> Array:
+    """The w with Aᵀw = 0, by inverse iteration. Under advection a source counts more upstream."""
+    matrix = SparseMatrix(equation.matrix.mat.copy().transpose())
+    direct = matrix.rows <= direct_limit(equation.level.mesh)
+    solver = LinearSolver(matrix, symmetric=False, direct=direct)
+    shift, influence = 1e-10 * np.abs(matrix.diagonal()), np.ones(matrix.local_rows)
+    solver.restrict(equation.free, shift)
+    try:
+        for _ in range(2):
+            solver.solve(shift * influence, influence, rtol=1e-3)
+    except Breakdown:  # The solve will meet the same failure, and report it.
+        influence[:] = 1
+    return influence

@@ -1,0 +1,101 @@
+"""The fields of a solution on a mesh, and a file of them for ParaView."""
+
+import os
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+from xml.etree import ElementTree
+
+import numpy as np
+
+from fvi.errors import InputError, writing
+from fvi.fem.meshes.building import dolfinx
+from fvi.fem.obstacle import Obstacle
+from fvi.fem.problem import MeshProblem
+from fvi.fem.spacetime import SpaceTime
+from fvi.linalg import Vector
+from fvi.sets import Box
+
+
+def fields(problem: Any, solution: Any) -> dict[str, Vector]:
+    """A PDE problem's control, state, costate and active set, as far as it has them. Collective.
+
+    The active set is −1 at the lower bound, +1 at the upper one, and 0 elsewhere.
+    """
+    x = problem.point(solution, "the solution")
+    if isinstance(problem, Obstacle):
+        return {"state": x, "active_set": _active_set(problem.obstacles, x)}
+    return {
+        "control": x,
+        "state": _on_vertices(problem.state_space, problem.state(x)),
+        "costate": _on_vertices(problem.state_space, problem.costate(x)),
+        "active_set": _active_set(problem.C, x),
+    }
+
+
+def write_xdmf(problem: Any, solution: Any, path: str | os.PathLike[str]) -> None:
+    """Write a PDE problem's control, state, costate and active set for ParaView. Collective.
+
+    Args:
+        problem: An `EllipticControl`, `ParabolicControl` or `Obstacle`.
+        solution: A result of it, or anything that stands for a vector.
+        path: The XDMF file. The numbers go to an HDF5 file beside it.
+    """
+    if not isinstance(problem, MeshProblem):
+        raise InputError(f"problem must be a PDE problem of fvi.fem, got {type(problem).__name__}")
+    if Path(path).suffix.lower() != ".xdmf":
+        raise InputError(f"path must end in .xdmf, got {str(path)!r}")
+    write_fields(path, fields(problem, solution))
+
+
+def write_fields(path: str | os.PathLike[str], named: Mapping[str, Vector]) -> None:
+    """Write fields on one mesh to `path` and an HDF5 file beside it, in parallel. Collective."""
+    space = next(iter(named.values())).space
+    with space.comm.together():
+        if space.comm.rank == 0:
+            # HDF5 would fail on only some ranks, and print a stack of its own.
+            with writing(path):
+                for target in (Path(path), Path(path).with_suffix(".h5")):
+                    target.unlink(missing_ok=True)
+                    target.touch()
+    with dolfinx().io.XDMFFile(space.mesh.comm, Path(path), "w") as file:
+        file.write_mesh(space.mesh)
+        for name, x in named.items():
+            if isinstance(space, SpaceTime):
+                for step, time in enumerate(space.times):
+                    file.write_function(x.space.function(x, step, name), time)
+            else:
+                file.write_function(x.space.function(x, name))
+    with space.comm.together():
+        if space.comm.rank == 0:
+            _merge_grids(Path(path), in_time=isinstance(space, SpaceTime))
+
+
+def _active_set(box: Box, x: Vector) -> Vector:
+    signs = np.subtract(x.values >= box.upper, x.values <= box.lower, dtype=np.float64)
+    return Vector(x.space, signs)
+
+
+def _on_vertices(space: Any, value: Any) -> Vector:
+    """A state as a vector of the P1 space, also if it comes as functions of a higher degree."""
+    if isinstance(value, list):
+        return Vector(space, np.stack([space.spatial.vector(f).values for f in value], 1).ravel())
+    return value if isinstance(value, Vector) else space.vector(value)
+
+
+def _merge_grids(path: Path, *, in_time: bool) -> None:
+    """DOLFINx gives each field its own grid, which ParaView shows as meshes on top of another."""
+    tree = ElementTree.parse(path)
+    domain = tree.getroot()[0]
+    mesh, *collections = domain
+    domain.clear()
+    parent = domain
+    if in_time:
+        kind = {"GridType": "Collection", "CollectionType": "Temporal"}
+        parent = ElementTree.SubElement(domain, "Grid", {"Name": "solution", **kind})
+    for grids in zip(*collections, strict=True):
+        merged = ElementTree.SubElement(parent, "Grid", Name="solution", GridType="Uniform")
+        merged.extend([*mesh, *(grids[0].findall("Time") if in_time else ())])
+        merged.extend(attribute for grid in grids for attribute in grid.findall("Attribute"))
+    ElementTree.indent(tree)
+    tree.write(path, encoding="utf-8", xml_declaration=True)

@@ -1,0 +1,127 @@
+"""The state and costate equations of a tracking problem, on a mesh and on coarser ones."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fvi.fem.assembly import direct_limit
+from fvi.fem.hierarchy import COARSEST, Level
+from fvi.linalg.matrix import SparseMatrix
+from fvi.linalg.solvers import LinearSolver
+from fvi.validation import Array
+
+#: With coarser meshes to lean on, solves on a finer one are too few to repay a factorisation.
+_DIRECT_LIMIT_WITH_HIERARCHY = 20_000
+
+
+class Response:
+    """Solves Ayₙ = cMyₙ₋₁ + fₙ forward, and its adjoint backward. Arrays have a row for each n.
+
+    Implicit Euler has A = K + cM with c = 1/Δt. A stationary equation has one row, and c = 0.
+
+    Args:
+        level: The mesh.
+        matrix: A.
+        mass: M.
+        free: The unknowns that no Dirichlet condition fixes.
+        inertia: c.
+        symmetric: Whether A is.
+        linear: Whether the matrices are on the P1 space, which coarser meshes can approximate.
+    """
+
+    def __init__(
+        self,
+        level: Level,
+        matrix: SparseMatrix,
+        mass: SparseMatrix,
+        free: NDArray[np.bool_],
+        *,
+        inertia: float,
+        symmetric: bool,
+        linear: bool = True,
+    ) -> None:
+        self.matrix, self.mass, self.free, self.inertia = matrix, mass, free, inertia
+        self._level, self._symmetric, self._linear = level, symmetric, linear
+        self._right = np.empty(matrix.local_rows)
+        self.can_factor = matrix.rows <= direct_limit(level.mesh)
+
+    @cached_property
+    def solver(self) -> LinearSolver:
+        return self._solver_for(self.matrix)
+
+    def forward(self, loads: Array, initial: Array | None = None, boundary: Any = None) -> None:
+        """Overwrite the loads with the states. Without data, initial and boundary values are 0."""
+        previous = initial
+        for step, row in enumerate(loads):
+            if previous is not None:
+                row += self._carried(previous)
+            self.solver.solve(row, row)
+            if boundary is not None:
+                row[~self.free] = boundary[step]
+            previous = row
+
+    def backward(self, states: Array, targets: Array | None = None) -> None:
+        """Overwrite the states with the costates, whose loads are Myₙ less the targets'."""
+        solver, later = self._adjoint_solver, None
+        transpose = solver is self.solver and not self._symmetric
+        for step in reversed(range(len(states))):
+            row = states[step]
+            if later is not None:
+                row += self.inertia * later
+            right = self.mass.times(row, self._right)
+            if targets is not None:
+                right -= targets[step]
+            solver.solve(right, row, transpose=transpose)
+            later = row
+
+    def coarsened(self) -> "tuple[Response, SparseMatrix] | None":
+        """The Galerkin approximation on the next coarser mesh, and the interpolation from there."""
+        if not self._linear or self.matrix.rows <= 2 * COARSEST or self._level.coarser is None:
+            return None
+        prolongation = self._level.prolongations()[0]
+        matrix, mass = (
+            SparseMatrix(m.mat.ptap(prolongation.mat)) for m in (self.matrix, self.mass)
+        )
+        free = prolongation.transpose_times((~self.free).astype(np.float64)) == 0
+        response = Response(
+            self._level.coarser, matrix, mass, free, inertia=self.inertia, symmetric=self._symmetric
+        )
+        return response, prolongation
+
+    @cached_property
+    def resolution(self) -> float:
+        """About the largest eigenvalue of the Hessian among the modes that this mesh misses."""
+        volumes = self.mass.times(np.ones(self.mass.local_rows))
+        stiffness = self.matrix.diagonal() - self.inertia * self.mass.diagonal()
+        with np.errstate(divide="ignore"):
+            ratios = (volumes / stiffness)[self.free]
+        return self.matrix.comm.max(float(np.max(ratios**2, initial=0)))
+
+    @cached_property
+    def _adjoint_solver(self) -> LinearSolver:
+        if self._symmetric or self.solver.direct:
+            return self.solver
+        return self._solver_for(SparseMatrix(self.matrix.mat.copy().transpose()))
+
+    def _carried(self, previous: Array) -> Array:
+        carried = self.mass.times(previous, self._right)
+        carried *= self.inertia
+        return carried
+
+    def _solver_for(self, matrix: SparseMatrix) -> LinearSolver:
+        level, limit = self._level, direct_limit(self._level.mesh)
+        stationary = self._linear and not self.inertia and level.mesh.topology.dim > 1
+        if stationary and matrix.rows > _DIRECT_LIMIT_WITH_HIERARCHY and level.coarser:
+            limit = _DIRECT_LIMIT_WITH_HIERARCHY
+        solver = LinearSolver(
+            matrix,
+            symmetric=self._symmetric,
+            direct=matrix.rows <= limit,
+            affordable=self.can_factor,
+            many_solves=self.inertia > 0 and level.mesh.topology.dim < 3,
+            prolongations=level.prolongations if self._linear else tuple,
+        )
+        solver.restrict(self.free)
+        return solver

@@ -1,0 +1,39 @@
+"""Solves with the Hessian of a stationary tracking problem, through its state and costate."""
+
+import numpy as np
+
+from fvi.fem.response import Response
+from fvi.linalg.backend import petsc
+from fvi.linalg.matrix import SparseMatrix
+from fvi.linalg.solvers import LinearSolver
+from fvi.validation import Array
+
+
+class SaddlePoint:
+    """Solves (E + S*S)d = r for a positive diagonal E, which may be infinite.
+
+    With the coupling B and the volumes W, d = E⁻¹(r − W⁻¹Bᵀp), where
+
+        Ay + BE⁻¹W⁻¹Bᵀp = BE⁻¹r,    Aᵀp − My = 0.
+    """
+
+    def __init__(
+        self, response: Response, coupling: SparseMatrix, volumes: Array, diagonal: Array
+    ) -> None:
+        self._coupling, self._volumes, self._inverse = coupling, volumes, 1 / diagonal
+        A, weighted = response.matrix.mat, SparseMatrix(coupling.mat.copy())
+        rows = np.ones(coupling.local_rows)
+        weighted.call(weighted.mat.diagonalScale, rows, self._inverse / volumes)
+        corner = weighted.mat.matMult(coupling.mat.copy().transpose())
+        blocks = [[A, corner], [-response.mass.mat, A.copy().transpose()]]
+        nested = petsc("a saddle-point system").Mat().createNest(blocks, comm=A.comm)
+        matrix = SparseMatrix(nested.convert("aij"))
+        self._solver = LinearSolver(matrix, symmetric=False, direct=True)
+        self._solver.restrict(np.tile(response.free, 2))
+
+    def __call__(self, right: Array) -> Array:
+        load = self._coupling.times(self._inverse * right)
+        both = np.concatenate([load, np.zeros_like(load)])
+        self._solver.solve(both, both)
+        costate = self._coupling.transpose_times(both[len(load) :]) / self._volumes
+        return self._inverse * (right - costate)

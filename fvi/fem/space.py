@@ -1,0 +1,204 @@
+"""L² on a DOLFINx mesh."""
+
+import math
+import zlib
+from collections.abc import Callable
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fvi.errors import InputError
+from fvi.fem import assembly, dofs, quadrature
+from fvi.fem.meshes.building import dolfinx, require_supported
+from fvi.fem.transfer import interpolation
+from fvi.fem.weak_norm import WeakNorm
+from fvi.linalg import Vector
+from fvi.linalg.matrix import SparseMatrix, lasting
+from fvi.spaces.base import Space, require_room
+from fvi.validation import Array, describe, number
+
+
+class L2(Space):
+    """L² over a DOLFINx space of piecewise constants (DG0) or continuous linear functions (P1).
+
+    For DG0 the inner product is exact. For P1 it is that of the lumped mass matrix, so that
+    projections onto boxes act node by node. Besides what every space takes, a vector may be given
+    as a DOLFINx `Function` or a UFL expression on the same mesh. Every method is collective.
+
+    Args:
+        V: The DOLFINx function space: scalar, or with `shape=(components,)`.
+
+    Attributes:
+        function_space: V.
+        mesh: Its mesh.
+        degree: 0 for DG0 and 1 for P1.
+    """
+
+    weights: Array
+
+    def __init__(self, V: Any) -> None:
+        self.degree = _degree(V)
+        self.function_space, self.mesh = V, V.mesh
+        comm, numbering, components = lasting(V.mesh.comm), V.dofmap.index_map, V.dofmap.bs
+        require_room(comm, numbering.size_global * components)
+        super().__init__(comm, numbering.size_global, numbering.size_local, components)
+        volumes, _ = quadrature.moments(comm, V, 1.0, "1")
+        if comm.any(not (volumes > 0).all()):
+            raise InputError("the mesh has a cell with no volume; repair it or generate it again")
+        self.weights = np.repeat(volumes, components)
+        # Two spaces with one element on one mesh can still order their unknowns differently.
+        self._ordering = comm.sum(float(zlib.crc32(V.dofmap.list.ravel())))
+        self._last_transfer: tuple[L2, SparseMatrix] | None = None
+
+    @cached_property
+    def coordinates(self) -> Array:
+        """Where this rank's entries lie: the cells' midpoints, or the vertices."""
+        points = dofs.coordinates(self.function_space)
+        return points[:, 0] if points.shape[1] == 1 else points
+
+    @property
+    def labels(self) -> NDArray[np.uint64]:
+        """A hash for each of this rank's entries that is the same on any number of ranks."""
+        return dofs.with_columns(self._row_labels, self.components)
+
+    def gather_coordinates(self) -> Array:
+        """All coordinates on every rank, in the order of `x.gather()`."""
+        return self.comm.concatenate(self.coordinates).reshape(-1, *self.coordinates.shape[1:])
+
+    def function(self, x: Any, name: str = "f") -> Any:
+        """A new DOLFINx `Function` with the values of x, its ghosts included."""
+        function = dolfinx().fem.Function(self.function_space, name=name)
+        function.x.array[: self.local_size] = self._view(x, "x").values
+        function.x.scatter_forward()
+        return function
+
+    def interpolate(self, x: Any) -> Vector:
+        """The values at this space's coordinates of a vector or `Function` on another mesh.
+
+        The result is the same function if this mesh refines the other and the degree is no lower.
+        """
+        if isinstance(x, dolfinx().fem.Function):
+            x = L2(x.function_space).vector(x)
+        source = getattr(x, "space", None)
+        if not (
+            isinstance(source, L2)
+            and source.components == self.components
+            and source.mesh.geometry.dim == self.mesh.geometry.dim
+            and source.comm.matches(self.comm)
+        ):
+            raise InputError(
+                f"cannot interpolate from {describe(source or x)} to {self!r}: both need a mesh "
+                "of the same domain on the same ranks, and the same components"
+            )
+        if source == self:
+            return self.vector(x)
+        return Vector(self, by_columns(self._interpolation(source).times, x.array).ravel())
+
+    def distance_to(self, x: Any, function: Any, power: float = 2) -> float:
+        """The Lᵖ distance from x to a function of the coordinates, which may jump inside cells.
+
+        Unlike `distance`, which compares samples, this integrates the difference.
+        """
+        power = number("power", power, at_least=1)
+        function = function if callable(function) else number("function", function)
+        values = self.function(x).x.array
+        with self.comm.together():
+            part = quadrature.integral_of_difference(self.function_space, values, function, power)
+        return math.pow(self.comm.sum(part), 1 / power)
+
+    def weak_norm(self, x: Any) -> float:
+        """The H⁻¹ norm: ‖∇v‖ for the P1 solution of −Δv = x with v = 0 on the boundary."""
+        columns = self._view(x, "x").values.reshape(-1, self.components).T
+        return math.hypot(*(self._weak_norm(column.copy()) for column in columns))
+
+    @cached_property
+    def _weak_norm(self) -> WeakNorm:
+        return WeakNorm(self.comm, self.function_space)
+
+    @cached_property
+    def _row_labels(self) -> NDArray[np.uint64]:
+        nodes = self.mesh.geometry.x
+        lower = self.comm.min(nodes.min(axis=0, initial=np.inf))
+        width = self.comm.max(float(np.max(nodes - lower, initial=0)))
+        return dofs.labels(self.function_space, lower, width)
+
+    def _interpolation(self, source: "L2") -> SparseMatrix:
+        """The matrix that `interpolate` applies. Multigrid needs the same one, so it is kept."""
+        if self._last_transfer is None or self._last_transfer[0] != source:
+            matrix = interpolation(self.comm, source.function_space, self.coordinates)
+            self._last_transfer = (source, matrix)
+        return self._last_transfer[1]
+
+    def _from_samples(self, coordinates: Array, values: Array) -> Vector:
+        """A vector near the one that has `values` at the `coordinates` of some other mesh."""
+        if values.shape[1:] != self.shape[1:]:
+            raise InputError(f"the saved result has shape {values.shape}, unlike {self!r}")
+        return Vector(self, self._nearest(coordinates, values).ravel())
+
+    def _nearest(self, coordinates: Array, values: Array) -> Array:
+        from scipy.spatial import KDTree
+
+        shape = (-1, self.mesh.geometry.dim)
+        if coordinates.size != len(values) * shape[1]:
+            raise InputError(f"the saved result is from another dimension than {self!r}")
+        tree = KDTree(coordinates.reshape(shape), balanced_tree=False)
+        count = min(2 ** shape[1], len(values))
+        distances, near = tree.query(self.coordinates.reshape(shape), k=range(1, count + 1))
+        # Averaging over ties gives linear interpolation at the midpoints that refinement adds.
+        ties = distances <= distances[:, :1] * (1 + 1e-9)
+        shares = ties / ties.sum(axis=1, keepdims=True)
+        return np.asarray(np.einsum("ik,ik...->i...", shares, values[near]))
+
+    def _convert(self, value: Any, name: str) -> Vector:
+        if assembly.is_ufl(value):
+            return Vector(self, assembly.nodal_values(self.function_space, value, name))
+        return super()._convert(value, name)
+
+    def __eq__(self, other: object) -> bool:
+        return (
+            isinstance(other, L2)
+            and other.mesh._cpp_object is self.mesh._cpp_object
+            and (other.shape, other._ordering) == (self.shape, self._ordering)
+        )
+
+    def __hash__(self) -> int:
+        return hash((self.degree, self.shape))
+
+    def __repr__(self) -> str:
+        topology = self.mesh.topology
+        cells = topology.index_map(topology.dim).size_global
+        components = "" if self.components == 1 else f", {self.components} components"
+        element = ("DG0", "P1")[self.degree]
+        return f"L2({element} on {cells} {topology.cell_name()} cells{components})"
+
+
+def by_columns(apply: Callable[[Array], Array], array: Array) -> Array:
+    """`apply` on a flat array, or on each column of one with components."""
+    if array.ndim == 1:
+        return apply(array)
+    return np.stack([apply(column) for column in array.T.copy()], axis=1)
+
+
+def _degree(V: Any) -> int:
+    if not isinstance(V, dolfinx().fem.FunctionSpace):
+        raise InputError(
+            'V must be a DOLFINx function space such as functionspace(mesh, ("DG", 0)), got '
+            f"{describe(V)}"
+        )
+    element, allowed = V.ufl_element(), 'Use ("DG", 0) or ("Lagrange", 1).'
+    require_supported(V.mesh)
+    if V.component() or element.is_mixed or len(element.reference_value_shape) > 1:
+        raise InputError(
+            f"V must be a whole scalar or vector space; collapse a subspace. {allowed}"
+        )
+    if element.family_name != "P" or (element.discontinuous and element.degree == 1):
+        kind = "discontinuous " * element.discontinuous + element.family_name
+        raise InputError(f"V has {kind} elements of degree {element.degree}. {allowed}")
+    if element.degree > 1:
+        raise InputError(
+            f"V has degree {element.degree}, and bounds on the nodal values of such a function do "
+            f"not bound it between the nodes. {allowed}"
+        )
+    return int(element.degree)

@@ -1,0 +1,179 @@
+"""The gradient and the Hessian of a tracking cost with respect to a distributed control."""
+
+from dataclasses import dataclass
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from fvi.fem.response import Response
+from fvi.fem.saddle import SaddlePoint
+from fvi.linalg import Vector
+from fvi.linalg.matrix import SparseMatrix, collect_garbage, dot
+from fvi.methods.newton import SmoothingHessian
+from fvi.operators import LinearOperator, Operator
+from fvi.spaces import Space
+from fvi.validation import Array
+
+
+@dataclass(frozen=True)
+class Data:
+    """What does not depend on the control. The tables have a row for each time step.
+
+    Attributes:
+        loads: The right-hand sides, less the matrix times the boundary values.
+        boundary: The values at the Dirichlet unknowns.
+        initial: The state before the first step, if there is time.
+        targets: The targets' integrals against the basis functions.
+        target_square: The sum over the steps of ‖target‖².
+    """
+
+    loads: Array
+    boundary: Array
+    initial: Array | None
+    targets: Array
+    target_square: float
+
+
+class Coupling:
+    """How a control enters the equation, and the adjoint of that."""
+
+    def __init__(self, matrix: SparseMatrix, volumes: Array, steps: int) -> None:
+        self.matrix, self.volumes, self.steps = matrix, volumes, steps
+        self._column = np.empty(len(volumes))
+
+    def loads(self, u: Vector, out: Array) -> Array:
+        for column, row in zip(u.values.reshape(-1, self.steps).T, out, strict=True):
+            self.matrix.times(np.ascontiguousarray(column), row)
+        return out
+
+    def gradient(self, costates: Array, out: Vector) -> None:
+        for column, row in zip(out.values.reshape(-1, self.steps).T, costates, strict=True):
+            self.matrix.transpose_times(row, self._column)
+            np.divide(self._column, self.volumes, out=column)
+
+
+class Hessian(SmoothingHessian):
+    """α + S*S, where S maps a control to its state.
+
+    The state may live on a coarser mesh. Then `prolongations` lead down to it, finest first, and
+    `tables` has room for the steps on each mesh.
+    """
+
+    def __init__(
+        self,
+        space: Space,
+        modulus: float,
+        coupling: Coupling,
+        response: Response,
+        tables: list[Array],
+        prolongations: tuple[SparseMatrix, ...] = (),
+    ) -> None:
+        super().__init__(space, modulus)
+        self._coupling, self._response = coupling, response
+        self._tables, self._prolongations = tables, prolongations
+        self.can_factor = response.can_factor and not response.inertia
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        tables = self._tables
+        links = list(zip(self._prolongations, tables[:-1], tables[1:], strict=True))
+        self._coupling.loads(x, tables[0])
+        for prolongation, fine, coarse in links:
+            for rows in zip(fine, coarse, strict=True):
+                prolongation.transpose_times(*rows)
+        self._response.forward(tables[-1])
+        self._response.backward(tables[-1])
+        for prolongation, fine, coarse in reversed(links):
+            for rows in zip(coarse, fine, strict=True):
+                prolongation.times(*rows)
+        self._coupling.gradient(tables[0], out)
+        out.assign((1, out), (self.modulus, x))
+
+    def approximation(self, error: float) -> LinearOperator:
+        # Halving the cells a side makes the eigenvalues that are missed 16 times as large.
+        if 16 * self._response.resolution > error or self._coarser is None:
+            return self
+        return self._coarser.approximation(error)
+
+    def factored(self, added: Array) -> SaddlePoint:
+        coupling = self._coupling
+        collect_garbage(self.space.comm)
+        return SaddlePoint(self._response, coupling.matrix, coupling.volumes, self.modulus + added)
+
+    @cached_property
+    def _coarser(self) -> "Hessian | None":
+        if (found := self._response.coarsened()) is None:
+            return None
+        response, prolongation = found
+        tables = [*self._tables, np.empty((self._coupling.steps, response.matrix.local_rows))]
+        prolongations = (*self._prolongations, prolongation)
+        return Hessian(self.space, self.modulus, self._coupling, response, tables, prolongations)
+
+
+class _Evaluation(NamedTuple):
+    u: Array
+    gradient: Array
+    misfit: float
+
+
+class Gradient(Operator):
+    """u ↦ αu + p, where p is the costate of u: one solve forward and one backward.
+
+    Beside multigrid solves a copy costs nothing, so then the last evaluation is kept. The check
+    and the objective that end a solve often ask for the same point.
+    """
+
+    is_gradient = True
+
+    def __init__(
+        self, space: Space, modulus: float, coupling: Coupling, response: Response, data: Data
+    ) -> None:
+        super().__init__(space)
+        self.modulus, self._coupling = modulus, coupling
+        self._response, self._data = response, data
+        self._table = np.empty((coupling.steps, response.matrix.local_rows))
+        self._hessian = Hessian(space, modulus, coupling, response, [self._table])
+        self._last: _Evaluation | None = None
+
+    def states(self, u: Vector) -> Array:
+        """The state at each step, in a table that the next call overwrites."""
+        table, data = self._coupling.loads(u, self._table), self._data
+        table += data.loads
+        self._response.forward(table, data.initial, data.boundary)
+        return table
+
+    def costates(self, u: Vector) -> Array:
+        """The costate at each step, in the same table."""
+        table = self.states(u)
+        self._response.backward(table, self._data.targets)
+        return table
+
+    def misfit(self, u: Vector) -> float:
+        """The sum over the steps of ‖state − target‖²."""
+        known = self._known(u)
+        return known.misfit if known else self._misfit_of(self.states(u))
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        if known := self._known(x):
+            out.assign((1, Vector(self.space, known.gradient)))
+            return
+        self._last, table = None, self.states(x)
+        misfit = None if self._response.solver.direct else self._misfit_of(table)
+        self._response.backward(table, self._data.targets)
+        self._coupling.gradient(table, out)
+        out.assign((1, out), (self.modulus, x))
+        if misfit is not None:
+            self._last = _Evaluation(x.values.copy(), out.values.copy(), misfit)
+
+    def derivative(self, x: Vector) -> LinearOperator:
+        return self._hessian
+
+    def _known(self, u: Vector) -> _Evaluation | None:
+        last = self._last
+        return None if last is None or self.space.comm.any((last.u != u.values).any()) else last
+
+    def _misfit_of(self, states: Array) -> float:
+        mass, data = self._response.mass, self._data
+        rows = zip(states, data.targets, strict=True)
+        local = sum(dot(state, mass.times(state) - 2 * target) for state, target in rows)
+        return max(self.space.comm.sum(float(local)) + data.target_square, 0.0)

@@ -1,0 +1,1 @@
+"""Problem files, saved results and checkpoints."""

@@ -1,0 +1,13 @@
+"""Problem files of the kind "obstacle"."""
+
+from fvi.fem import Obstacle
+from fvi.files import pde
+from fvi.files.tables import Table
+
+KEYS = pde.KEYS
+
+
+def read(table: Table) -> Obstacle:
+    domain = pde.domain(table)
+    space = pde.axes(domain)
+    return Obstacle(domain, **pde.data(table, space, space))

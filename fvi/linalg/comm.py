@@ -1,0 +1,192 @@
+"""Reductions over ranks, which also carry one rank's error to all."""
+
+import pickle
+import traceback
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from functools import cache
+from typing import Any, ClassVar, TypeVar
+
+import numpy as np
+
+from fvi.errors import Breakdown, InputError
+from fvi.linalg import failure
+from fvi.linalg.backend import backend
+from fvi.validation import Array, describe
+
+T = TypeVar("T")
+Reducible = TypeVar("Reducible", float, tuple[float, ...], Array)
+
+
+class Comm:
+    """A group of ranks. Without MPI it has one, and every method returns at once.
+
+    Every method but `defer`, `is_common` and `share` is collective.
+    """
+
+    _deferred: ClassVar[list[BaseException]] = []
+
+    def __init__(self, mpi: Any = None) -> None:
+        self.mpi = mpi
+        self.rank: int = 0 if mpi is None else mpi.rank
+        self.size: int = 1 if mpi is None else mpi.size
+        if mpi is not None and backend().MPI.COMM_WORLD.size > 1:
+            failure.end_all_ranks_on_error()
+
+    @staticmethod
+    @cache
+    def world() -> "Comm":
+        """All ranks."""
+        MPI = backend().MPI
+        return Comm(MPI and MPI.COMM_WORLD)
+
+    @staticmethod
+    @cache
+    def alone() -> "Comm":
+        """This rank only."""
+        MPI = backend().MPI
+        return Comm(MPI and MPI.COMM_SELF)
+
+    @staticmethod
+    def of(comm: Any) -> "Comm":
+        """The group for a `comm=` argument: from mpi4py or PETSc, with `None` for all ranks."""
+        if comm is None:
+            return Comm.world()
+        if isinstance(comm, Comm):
+            return comm
+        if hasattr(comm, "tompi4py"):
+            comm = comm.tompi4py()
+        if not hasattr(comm, "Allreduce"):
+            raise InputError(f"comm must be an MPI communicator, got {describe(comm)}")
+        if backend().MPI is not None:
+            return Comm(comm)
+        if comm.size > 1:
+            raise InputError(f"comm has {comm.size} ranks, which needs PETSc: {backend().reason}")
+        return Comm.alone()
+
+    def matches(self, other: "Comm") -> bool:
+        """Whether both hold the same ranks in the same order."""
+        if self.size == 1 or other.size == 1:
+            return self.size == other.size
+        MPI = backend().MPI
+        return self.mpi.Compare(other.mpi) in (MPI.IDENT, MPI.CONGRUENT)
+
+    def share(self, count: int, rank: int | None = None) -> range:
+        """A rank's part of `count` items that are dealt out in order. It may be empty."""
+        rank = self.rank if rank is None else rank
+        each, extra = divmod(count, self.size)
+        first = rank * each + min(rank, extra)
+        return range(first, first + each + (rank < extra))
+
+    def sum(self, values: Reducible) -> Reducible:
+        """The sum over ranks of a number, or entry by entry of a tuple or an array."""
+        return values if self.size == 1 else self._reduce(values, "SUM")
+
+    def max(self, values: Reducible) -> Reducible:
+        """The largest over ranks."""
+        return values if self.size == 1 else self._reduce(values, "MAX")
+
+    def min(self, values: Reducible) -> Reducible:
+        """The least over ranks."""
+        return values if self.size == 1 else self._reduce(values, "MIN")
+
+    def any(self, condition: object) -> bool:
+        """Whether the condition holds on some rank."""
+        return self.max(float(bool(condition))) > 0
+
+    def exclusive_sum(self, values: Array, *, reverse: bool = False) -> Array:
+        """The sum over the ranks before this one, or with `reverse` over those after it."""
+        if self.size == 1:
+            return np.zeros_like(values)
+        parts = np.empty((self.size, *values.shape))
+        self.mpi.Allgather(np.ascontiguousarray(values), parts)
+        total: Array = (parts[self.rank + 1 :] if reverse else parts[: self.rank]).sum(axis=0)
+        return total
+
+    def concatenate(self, part: Array) -> Array:
+        """A new flat array of every rank's part, in rank order."""
+        if self.size == 1:
+            return part.flatten()
+        counts = self.allgather(part.size)
+        whole = np.empty(sum(counts))
+        self.mpi.Allgatherv(np.ascontiguousarray(part), (whole, counts))
+        return whole
+
+    def allgather(self, item: T) -> list[T]:
+        """Every rank's item, in rank order."""
+        return [item] if self.size == 1 else self.mpi.allgather(item)
+
+    def broadcast(self, item: T, root: int = 0) -> T:
+        """The item of rank `root`."""
+        return item if self.size == 1 else self.mpi.bcast(item, root=root)
+
+    def exchange(self, items: Sequence[T]) -> list[T]:
+        """Send `items[r]` to rank r, and return what each rank sent here."""
+        return list(items) if self.size == 1 else self.mpi.alltoall(items)
+
+    def defer(self, error: BaseException) -> None:
+        """Raise `error` on all ranks at the next reduction, which costs no extra message."""
+        if self.size == 1 or getattr(error, "_on_all_ranks", False):
+            raise error
+        if not self._deferred:
+            failure.expect_agreement(error)
+        self._deferred.append(error)
+
+    def is_common(self, error: BaseException) -> bool:
+        """Whether every rank has this error. Going on after any other would leave them waiting."""
+        return self.size == 1 or isinstance(error, Breakdown) or hasattr(error, "_on_all_ranks")
+
+    def check(self) -> None:
+        """Raise any rank's deferred error now."""
+        self.sum(0.0)
+
+    @contextmanager
+    def together(self) -> Iterator[None]:
+        """Raise on all ranks what the block raises on any. The block must not communicate."""
+        try:
+            yield
+        except (Exception, SystemExit) as error:
+            self.defer(error)
+        self.check()
+
+    def _reduce(self, values: Reducible, operation: str) -> Reducible:
+        MPI = backend().MPI
+        alarm = len(self._deferred) * (-1.0 if operation == "MIN" else 1.0)
+        entries: Any = values
+        if isinstance(values, np.ndarray):
+            buffer = np.append(entries, alarm)
+        else:
+            buffer = np.array((*entries, alarm) if isinstance(values, tuple) else (entries, alarm))
+        self.mpi.Allreduce(MPI.IN_PLACE, buffer, getattr(MPI, operation))
+        if buffer[-1]:
+            error: Any = self._first_deferred()
+            error._on_all_ranks = True
+            raise error
+        if isinstance(values, np.ndarray):
+            return buffer[:-1].reshape(values.shape)
+        if isinstance(values, tuple):
+            return tuple(buffer[:-1].tolist())
+        return float(buffer[0])
+
+    def _first_deferred(self) -> BaseException:
+        own = self._deferred[0] if self._deferred else None
+        self._deferred.clear()
+        failure.agreed()
+        root = self.allgather(own is not None).index(True)
+        if own is not None and self.rank == root:
+            self.broadcast(_portable(own, root), root)
+            return own
+        copy: BaseException = self.mpi.bcast(None, root=root)
+        return copy
+
+
+def _portable(error: BaseException, rank: int) -> BaseException:
+    """A copy of `error` that survives being sent, with its origin as a note."""
+    try:
+        copy: BaseException = pickle.loads(pickle.dumps(error))
+    except Exception:
+        copy = RuntimeError(f"{type(error).__name__}: {error}")
+    if not isinstance(error, InputError):
+        frames = "".join(traceback.format_tb(error.__traceback__)).rstrip()
+        copy.add_note(f"Raised on rank {rank}:\n{frames}")
+    return copy

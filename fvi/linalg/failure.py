@@ -1,0 +1,119 @@
+"""Ends every rank, with one message, when an error reaches the top of any."""
+
+import math
+import os
+import sys
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from functools import cache
+from types import TracebackType
+from typing import Any
+
+from fvi.errors import InputError
+from fvi.linalg.backend import backend, launcher_rank
+
+_TAG = 31_415
+_PATIENCE_SECONDS = 2.0
+_AGREEMENT_SECONDS = 8.0
+
+_watchdogs: list[threading.Timer] = []
+
+
+@cache
+def end_all_ranks_on_error() -> None:
+    """Make an uncaught exception end all ranks, which would otherwise wait for this one."""
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        fail_together(lambda: previous(kind, error, trace), exit_status=1)
+
+    sys.excepthook = hook
+
+
+@contextmanager
+def exiting_together() -> Iterator[None]:
+    """Do the same for `sys.exit` within the block, which passes by the hook."""
+    try:
+        yield
+    except SystemExit as error:
+        MPI, code = backend().MPI, error.code
+        if MPI is not None and MPI.COMM_WORLD.size > 1 and not hasattr(error, "_on_all_ranks"):
+            message = f"fvi: rank {MPI.COMM_WORLD.rank} called sys.exit({code!r}) during a solve"
+            status = code if isinstance(code, int) and code else 1
+            fail_together(lambda: print(message, file=sys.stderr), status)
+        raise
+
+
+def fail_together(report: Callable[[], object], exit_status: int) -> None:
+    """Call `report` on one failing rank.
+
+    Returns if every rank fails. If some do not, they are busy or waiting, so the job is aborted.
+    """
+    agreed()
+    MPI = sys.modules.get("mpi4py.MPI")
+    running = MPI is not None and MPI.Is_initialized() and not MPI.Is_finalized()
+    if MPI is None or not running or MPI.COMM_WORLD.size == 1:
+        if launcher_rank() == 0:
+            report()
+        else:
+            time.sleep(_PATIENCE_SECONDS)  # An early exit would make the launcher kill rank 0.
+        return
+    world = MPI.COMM_WORLD
+    if world.rank == 0:
+        report()
+        sys.stderr.flush()
+        if _receive(world, MPI.ANY_SOURCE, world.size - 1, _PATIENCE_SECONDS):
+            for rank in range(1, world.size):
+                world.send(None, rank, _TAG)
+            return
+    else:
+        notice = world.isend(None, 0, _TAG)
+        # Later ranks wait longer, so that the first one to fail reports and ends the rest.
+        if _receive(world, 0, 1, _PATIENCE_SECONDS + 1 + math.log2(world.rank)):
+            notice.wait()
+            return
+        report()
+    _abort(world, exit_status)
+
+
+def expect_agreement(error: BaseException) -> None:
+    """End the job unless `agreed` follows soon: the other ranks may be stuck in another call."""
+    world = backend().MPI.COMM_WORLD
+
+    def give_up() -> None:
+        if isinstance(error, InputError):
+            print(f"fvi: {error}", file=sys.stderr)
+        else:
+            traceback.print_exception(error)
+        _abort(world, 2 if isinstance(error, InputError) else 1)
+
+    _watchdogs.append(threading.Timer(_AGREEMENT_SECONDS + math.log2(1 + world.rank), give_up))
+    _watchdogs[-1].start()
+
+
+def agreed() -> None:
+    """All ranks know of the error."""
+    while _watchdogs:
+        _watchdogs.pop().cancel()
+
+
+def _receive(world: Any, source: int, count: int, seconds: float) -> bool:
+    deadline = time.monotonic() + seconds
+    while count and time.monotonic() < deadline:
+        if world.iprobe(source, _TAG):
+            world.recv(source=source, tag=_TAG)
+            count -= 1
+        else:
+            time.sleep(0.005)
+    return count == 0
+
+
+def _abort(world: Any, exit_status: int) -> None:
+    sys.stdout.flush()
+    sys.stderr.flush()
+    time.sleep(0.2)  # The launcher drops output that it has not forwarded yet.
+    os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add a message of its own.
+    world.Abort(exit_status)

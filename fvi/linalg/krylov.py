@@ -1,0 +1,103 @@
+"""Krylov methods for operators that have no matrix, in a space's own inner product."""
+
+import math
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from fvi.linalg.jit import kernels
+from fvi.linalg.vector import Vector
+
+#: Writes the image of its first argument to its second.
+Apply: TypeAlias = Callable[[Vector, Vector], None]
+
+#: Returns the work vector of a name.
+Work: TypeAlias = Callable[[str], Vector]
+
+
+def conjugate_gradients(
+    apply: Apply, right: Vector, x: Vector, work: Work, *, rtol: float, limit: int
+) -> float:
+    """Solve a positive definite system from x = 0. Returns the relative residual."""
+    inner = x.space.inner
+    residual, direction, image = (work(f"cg {name}") for name in ("r", "p", "Ap"))
+    x.values[:] = 0
+    residual.assign((1, right))
+    direction.assign((1, right))
+    first = square = inner(right, right)
+    for _ in range(limit):
+        if not square > rtol**2 * first:
+            break
+        apply(direction, image)
+        curvature = inner(direction, image)
+        if not curvature > 0:
+            break
+        step = square / curvature
+        x.assign((1, x), (step, direction))
+        residual.assign((1, residual), (-step, image))
+        square, before = inner(residual, residual), square
+        direction.assign((1, residual), (square / before, direction))
+    return math.sqrt(square / first) if first else 0.0
+
+
+def gmres(
+    apply: Apply,
+    right: Vector,
+    x: Vector,
+    work: Work,
+    *,
+    rtol: float,
+    limit: int,
+    restart: int = 50,
+) -> float:
+    """Solve a system from x = 0 by restarted GMRES. Returns the relative residual."""
+    x.values[:] = 0
+    residual = work("gmres v").assign((1, right))
+    first = size = x.space.norm(right)
+    for cycles_left in reversed(range(math.ceil(limit / restart))):
+        if not size > rtol * first:
+            break
+        size, before = _gmres_cycle(apply, x, work, size, rtol * first, restart), size
+        if not (cycles_left and rtol * first < size <= 0.99 * before):
+            break
+        apply(x, residual)
+        size = x.space.norm(residual.assign((1, right), (-1, residual)))
+    return size / first if first else 0.0
+
+
+def _gmres_cycle(
+    apply: Apply, x: Vector, work: Work, size: float, goal: float, steps: int
+) -> float:
+    """Improve x, whose residual of norm `size` is in "gmres v". Returns the new norm."""
+    space, v, new = x.space, work("gmres v"), work("gmres Av")
+    basis = np.empty((min(steps, 16), space.local_size))
+    v.assign((1 / size, v))
+    columns, rotations, wanted = [], np.empty((steps, 2)), [size]
+    for k in range(steps):
+        if k == len(basis):  # Grown as needed, since most solves end early.
+            basis = np.vstack([basis, np.empty((min(k, steps - k), space.local_size))])
+        basis[k] = v.values
+        apply(v, new)
+        column = np.zeros(k + 2)
+        for _ in range(2):  # Classical Gram-Schmidt twice: stable, with few reductions.
+            np.multiply(space.weights, new.values, out=v.values)
+            overlaps = space.comm.sum(basis[: k + 1] @ v.values)
+            new.values -= np.dot(overlaps, basis[: k + 1], out=v.values)
+            column[:-1] += overlaps
+        column[-1] = length = space.norm(new)
+        scale = float(np.abs(column).max())
+        kernels.triangularise(column, rotations)
+        if not abs(column[k]) > 1e-14 * scale:  # Singular, or not finite.
+            break
+        columns.append(column[:-1])
+        wanted[k:] = rotations[k, 0] * wanted[k], -rotations[k, 1] * wanted[k]
+        if abs(wanted[-1]) <= goal or length <= 1e-14 * scale:
+            break
+        v.assign((1 / length, new))
+    weights = np.array(wanted[:-1])
+    for k, column in reversed(list(enumerate(columns))):
+        weights[k] /= column[k]
+        weights[:k] -= weights[k] * column[:k]
+    x.values += weights @ basis[: len(weights)]
+    return float(abs(wanted[-1]))

@@ -1,0 +1,234 @@
+"""Sparse linear solves by factorisation or multigrid, on part of the unknowns."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fvi.errors import Breakdown, InputError, Status
+from fvi.linalg.backend import petsc
+from fvi.linalg.matrix import SparseMatrix, dot
+from fvi.validation import Array
+
+#: PETSc options that start with this override the choices made here.
+PREFIX = "fvi_"
+
+#: Up to this size every rank factors the whole matrix, which beats sharing the work.
+_SMALL = 20_000
+
+#: PETSc's own Cholesky factors half as fast as MUMPS, but solves 2.5 times as fast. So for many
+#: solves it is better up to this size, unless MUMPS has more than so many ranks to share them.
+_SMALL_FOR_MANY_SOLVES, _FEW_RANKS = 300_000, 4
+
+#: What remains of a fixed unknown's diagonal under geometric multigrid. With next to nothing, the
+#: Galerkin operators are those of coarse functions cut off at the fixed unknowns, and the smoother
+#: does the cutting. So a free boundary need not follow the coarse meshes.
+_TRUNCATION = 1e-8
+
+
+class LinearSolver:
+    """Solves (A + D)x = b on the free unknowns, with x = 0 on the others. D is diagonal.
+
+    Where multigrid fails, as it does when advection dominates, a factorisation takes over.
+
+    Args:
+        matrix: A.
+        symmetric: Whether A is.
+        direct: Whether to factor the matrix.
+        affordable: Whether a factorisation is cheap enough to replace multigrid that is only slow.
+        many_solves: Whether a factorisation will serve a hundred solves or more.
+        prolongations: Returns the interpolations between coarser meshes, finest first. With none,
+            multigrid is algebraic.
+    """
+
+    def __init__(
+        self,
+        matrix: SparseMatrix,
+        *,
+        symmetric: bool,
+        direct: bool,
+        affordable: bool = False,
+        many_solves: bool = False,
+        prolongations: Callable[[], Sequence[SparseMatrix]] = tuple,
+    ) -> None:
+        self._PETSc = petsc("a sparse linear solver")
+        self.matrix = matrix
+        self.symmetric, self._affordable = symmetric, affordable
+        repeated = many_solves and matrix.comm.size <= _FEW_RANKS
+        self._small = _SMALL_FOR_MANY_SOLVES if repeated else _SMALL
+        options = self._PETSc.Options(PREFIX)
+        kind = options.getString("pc_type", "lu" if direct else "mg")
+        self._overridden = any(name.startswith(("ksp_", "pc_", "mg_")) for name in options.getAll())
+        self._prolongations = prolongations() if kind == "mg" else ()
+        self._kind: str = "gamg" if kind == "mg" and not self._prolongations else kind
+        self._diagonal = matrix.diagonal()
+        self._system = SparseMatrix(matrix.mat.duplicate(copy=True))
+        self._system.mat.setOption(self._PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
+        self._system.set_diagonal(self._diagonal)  # A zero on the diagonal may not be stored.
+        stored = [mat.getInfo()["nz_used"] for mat in (matrix.mat, self._system.mat)]
+        patterns = self._PETSc.Mat.Structure
+        self._pattern = patterns.SAME if stored[0] == stored[1] else patterns.SUBSET
+        self._free = np.ones(matrix.local_rows)
+        self._right = np.empty(matrix.local_rows)
+        self._ksp: Any = None
+        self._ready = False
+
+    @property
+    def direct(self) -> bool:
+        """Whether solves use a factorisation."""
+        return self._kind in ("lu", "cholesky")
+
+    def restrict(self, free: NDArray[np.bool_], added: float | Array = 0.0) -> None:
+        """Choose the free unknowns and D. Collective."""
+        system = self._system
+        self._free[:] = free
+        self.matrix.mat.copy(system.mat, self._pattern)
+        system.call(system.mat.diagonalScale, self._free, self._free)
+        kept = np.abs(self._diagonal) * (_TRUNCATION if self._prolongations else 1.0)
+        kept[kept == 0] = 1.0
+        system.set_diagonal(np.where(free, self._diagonal + added, kept))
+        self._ready = False
+
+    def solve(
+        self, right: Array, out: Array, *, rtol: float = 1e-11, transpose: bool = False
+    ) -> None:
+        """Write x to `out`. Only a factorisation can `transpose`. Collective."""
+        np.multiply(right, self._free, out=self._right)
+        failure = self._attempt(out, rtol, transpose)
+        if failure and not self.direct and not self._overridden:
+            self._kind, self._ksp, self._ready = "lu", None, False
+            failure = self._attempt(out, rtol, transpose)
+        if failure:
+            remedy = (
+                f"Change or remove the PETSc options that start with -{PREFIX}."
+                if self._overridden
+                else "The equation may be singular: check its coefficients and boundary conditions."
+            )
+            raise Breakdown(
+                Status.LINEAR_SOLVE_FAILED, f"a linear solve failed ({failure}). {remedy}"
+            )
+        out *= self._free
+
+    def _attempt(self, out: Array, rtol: float, transpose: bool) -> str | None:
+        """Solve, and return the cause if that fails."""
+        fresh = not self._ready
+        try:
+            if fresh:
+                self._set_up()
+            ksp = self._ksp
+            if not self._PETSc.Options(PREFIX).hasName("ksp_rtol"):
+                ksp.setTolerances(rtol=rtol)
+            self._system.call(ksp.solveTranspose if transpose else ksp.solve, self._right, out)
+        except self._PETSc.Error as error:
+            return f"PETSc error {error.ierr}"
+        if (reason := ksp.getConvergedReason()) < 0:
+            names = {code: name for name, code in vars(type(ksp).ConvergedReason).items()}
+            return f"{ksp.getType()} with {ksp.getPC().getType()}: {names[reason]}"
+        if fresh and self.direct and not self._fits(out, transpose, 0.03):
+            self._ready = False
+            return "the matrix is singular to rounding"
+        if not self.direct and not self._fits(out, transpose, 1e3 * ksp.rtol, backward=True):
+            return f"{ksp.getType()} with {ksp.getPC().getType()} is unstable"
+        return None
+
+    def _fits(self, x: Array, transpose: bool, share: float, *, backward: bool = False) -> bool:
+        """Whether the residual is within a share of b, or with `backward` of the terms in Ax.
+
+        PETSc reports neither a pivot of rounding size nor a recurrence that has drifted.
+        """
+        defect = (self._system.transpose_times if transpose else self._system.times)(x)
+        defect -= self._right
+        missed, size = dot(defect, defect), dot(self._right, self._right)
+        if backward:
+            terms = np.multiply(x, self._diagonal, out=defect)
+            size += dot(terms, terms)
+        missed, size = self.matrix.comm.sum((missed, size))
+        return math.isfinite(missed) and missed <= share**2 * size
+
+    def _set_up(self) -> None:
+        with _default_options(self._PETSc.Options(PREFIX), self._defaults()):
+            if self._ksp is None:
+                self._ksp = self._create()
+            self._ksp.setOperators(self._system.mat)
+            self._ksp.setUp()
+            self._ksp.getPC().setUpOnBlocks()
+        self._ready = True
+
+    def _create(self) -> Any:
+        ksp = self._PETSc.KSP().create(self.matrix.mat.comm)
+        ksp.setOptionsPrefix(PREFIX)
+        ksp.setOperators(self._system.mat)
+        pc = ksp.getPC()
+        if self._kind == "mg":
+            pc.setType("mg")
+            pc.setMGLevels(len(self._prolongations) + 1)
+            for level, prolongation in enumerate(reversed(self._prolongations), start=1):
+                pc.setMGInterpolation(level, prolongation.mat)
+        try:
+            ksp.setFromOptions()
+        except self._PETSc.Error:
+            given = " ".join(f"-{PREFIX}{name}" for name in ("ksp_type", "pc_type"))
+            raise InputError(f"PETSc refused an option such as {given}; check them") from None
+        return ksp
+
+    def _defaults(self) -> dict[str, object]:
+        if self.direct:
+            return {"ksp_type": "preonly", **self._factorisation(self.matrix.rows)}
+        options: dict[str, object] = {
+            "ksp_type": "cg" if self.symmetric else "gmres",
+            "pc_type": self._kind,
+        }
+        if not self.symmetric and not self._PETSc.Options(PREFIX).hasName("ksp_type"):
+            options["ksp_pc_side"] = "right"  # An unstable cycle would distort the residual.
+        if self._kind in ("mg", "gamg"):
+            options |= {
+                "ksp_max_it": 30 if self._affordable and not self._overridden else 500,
+                "mg_levels_ksp_type": "richardson",
+                "mg_levels_ksp_max_it": 1,
+                "mg_levels_pc_type": "sor",
+            }
+        if self._kind == "gamg":
+            options |= {"pc_gamg_threshold": 1e-10, "pc_gamg_reuse_interpolation": False}
+        if self._kind == "mg":
+            rows = self._prolongations[-1].mat.getSize()[1]
+            coarse = self._factorisation(rows) if rows <= 5 * _SMALL else {"pc_type": "gamg"}
+            options |= {"pc_mg_galerkin": "both"}
+            options |= {f"mg_coarse_{name}": value for name, value in coarse.items()}
+        return options
+
+    def _factorisation(self, rows: int) -> dict[str, object]:
+        kind = "cholesky" if self.symmetric else "lu"
+        # PETSc's own factorisation is quicker on small matrices, but cannot pivot.
+        quick = self.symmetric and rows <= self._small and not self._overridden
+        if not quick and self._PETSc.Sys.hasExternalPackage("mumps"):
+            spare = 20 if self.symmetric else 200  # Per cent of workspace, for pivoting.
+            return {
+                "pc_type": kind,
+                "pc_factor_mat_solver_type": "mumps",
+                "mat_mumps_icntl_14": spare,
+            }
+        options: dict[str, object] = {
+            "pc_type": kind,
+            "pc_factor_mat_ordering_type": "nd",
+            "pc_factor_shift_type": "none",
+            "pc_factor_zeropivot": 1e-300,  # The default is absolute, so scale would matter.
+        }
+        if self.matrix.comm.size == 1:
+            return options
+        return {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in options.items()}
+
+
+@contextmanager
+def _default_options(database: Any, defaults: dict[str, object]) -> Iterator[None]:
+    """Put the options that the user has not given into PETSc's database, for a while."""
+    missing = [name for name in defaults if not database.hasName(name)]
+    for name in missing:
+        database.setValue(name, defaults[name])
+    try:
+        yield
+    finally:
+        for name in missing:
+            database.delValue(name)

@@ -1,0 +1,169 @@
+"""An element of a space: this rank's entries, which a PETSc `Vec` shares."""
+
+from numbers import Real
+from typing import Any, Self, TypeAlias
+
+import numpy as np
+
+from fvi.errors import InputError
+from fvi.linalg.backend import petsc
+from fvi.linalg.jit import kernels
+from fvi.validation import Array
+
+#: A coefficient and a vector. Several of them stand for their sum.
+Term: TypeAlias = tuple[float, "Vector"]
+
+
+def is_operator(value: object) -> bool:
+    """Whether it is one of our operators or SciPy's, which are callable but not on coordinates."""
+    return callable(value) and (hasattr(value, "is_gradient") or hasattr(value, "matvec"))
+
+
+class Vector:
+    """An element of a space. Make one with `space.vector(...)`.
+
+    Vectors add and subtract, and multiply, divide and take powers entry by entry. The other
+    operand may be anything that `space.vector` takes.
+
+    Attributes:
+        space: The space that it belongs to.
+        values: This rank's entries as a flat array, for operators and kernels.
+    """
+
+    __slots__ = ("__weakref__", "_vec", "space", "values")
+    __array_priority__ = 100  # NumPy scalars and arrays leave arithmetic to this class.
+
+    def __init__(self, space: Any, values: Array) -> None:
+        self.space = space
+        self.values = values
+        self._vec: Any = None
+
+    @property
+    def array(self) -> Array:
+        """This rank's part, as a view that may be written."""
+        self._forget_norms()
+        return self.values.reshape(self.space.local_shape)
+
+    def gather(self) -> Array:
+        """The whole vector as a new NumPy array, on every rank. Collective."""
+        whole: Array = self.space._gather(self.values)
+        return whole
+
+    @property
+    def petsc_vec(self) -> Any:
+        """The distributed PETSc `Vec` on this vector's memory. The first use is collective.
+
+        PETSc caches norms, and each use of this property resets them. So after writing through a
+        view that you kept, ask for `petsc_vec` again.
+        """
+        if self._vec is None:
+            # Made late: in parallel PETSc frees an object only at a collective clean-up, which
+            # would keep the memory of every temporary alive.
+            space, PETSc = self.space, petsc("petsc_vec")
+            if space.comm.size > 1:
+                PETSc.garbage_cleanup(space.comm.mpi)
+            self._vec = PETSc.Vec()
+            self._vec.createWithArray(
+                self.values, size=(space.local_size, space.size), comm=space.comm.mpi
+            )
+        self._forget_norms()
+        return self._vec
+
+    def copy(self) -> "Vector":
+        """A vector with the same entries and its own memory."""
+        return Vector(self.space, self.values.copy())
+
+    def assign(self, *terms: Term) -> Self:
+        """Overwrite with a sum, in place: `z.assign((a, x), (b, y))` is z ← ax + by.
+
+        Up to three terms take one pass. Those three may include this vector.
+        """
+        out = self.values
+        if len(terms) == 2:
+            (a, x), (b, y) = terms
+            kernels.combine2(out, float(a), x.values, float(b), y.values)
+        elif len(terms) == 1:
+            ((a, x),) = terms
+            kernels.combine1(out, float(a), x.values)
+        elif len(terms) == 3:
+            (a, x), (b, y), (c, z) = terms
+            kernels.combine3(out, float(a), x.values, float(b), y.values, float(c), z.values)
+        else:
+            own = sum(a for a, x in terms if x is self)
+            others = [term for term in terms if term[1] is not self]
+            pending = [(own, self), *others] if len(others) < len(terms) else others
+            self.assign(*pending[:3])
+            for first in range(3, len(pending), 2):
+                self.assign((1.0, self), *pending[first : first + 2])
+        if self._vec is not None:
+            self._vec.stateIncrease()
+        return self
+
+    def _forget_norms(self) -> None:
+        if self._vec is not None:
+            self._vec.stateIncrease()
+
+    def _operand(self, other: Any) -> Any:
+        return other if isinstance(other, Real) else self.space._view(other, "the operand").values
+
+    def __add__(self, other: Any) -> "Vector":
+        if is_operator(other):
+            return NotImplemented
+        return Vector(self.space, self.values + self._operand(other))
+
+    def __sub__(self, other: Any) -> "Vector":
+        if is_operator(other):
+            return NotImplemented
+        return Vector(self.space, self.values - self._operand(other))
+
+    def __rsub__(self, other: Any) -> "Vector":
+        return Vector(self.space, self._operand(other) - self.values)
+
+    def __mul__(self, other: Any) -> "Vector":
+        return Vector(self.space, self.values * self._operand(other))
+
+    def __truediv__(self, other: Any) -> "Vector":
+        return Vector(self.space, self.values / self._operand(other))
+
+    def __rtruediv__(self, other: Any) -> "Vector":
+        return Vector(self.space, self._operand(other) / self.values)
+
+    def __pow__(self, other: Any) -> "Vector":
+        return Vector(self.space, self.values ** self._operand(other))
+
+    def __abs__(self) -> "Vector":
+        return Vector(self.space, np.abs(self.values))
+
+    def __neg__(self) -> "Vector":
+        return Vector(self.space, -self.values)
+
+    __radd__ = __add__
+    __rmul__ = __mul__
+
+    def __iadd__(self, other: Any) -> Self:
+        return self._update(np.add, other)
+
+    def __isub__(self, other: Any) -> Self:
+        return self._update(np.subtract, other)
+
+    def __imul__(self, other: Any) -> Self:
+        return self._update(np.multiply, other)
+
+    def __itruediv__(self, other: Any) -> Self:
+        return self._update(np.divide, other)
+
+    def _update(self, operation: np.ufunc, other: Any) -> Self:
+        operation(self.values, self._operand(other), out=self.values)
+        self._forget_norms()
+        return self
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
+        if self.space.comm.size > 1:
+            raise InputError(
+                "this vector is split over ranks: use .array for this rank's part, or .gather() "
+                "for the whole"
+            )
+        return np.array(self.array, dtype=dtype, copy=copy)
+
+    def __repr__(self) -> str:
+        return f"<vector in {self.space!r}: {np.array2string(self.array, threshold=8)}>"

@@ -1,0 +1,89 @@
+"""Iterations, and the parts that they share. A method holds parameters; `fvi.solve` runs it."""
+
+from fvi.methods import parts
+from fvi.methods.anderson import AndersonExtragradient
+from fvi.methods.base import Method, Oracle, State
+from fvi.methods.composed import Composed
+from fvi.methods.gradient import AcceleratedProjectedGradient
+from fvi.methods.hyperplane import InertialHyperplane
+from fvi.methods.newton import SemismoothNewton
+from fvi.methods.newton_krylov import SafeguardedNewton
+from fvi.methods.papers import (
+    InertialProjectionContraction,
+    MannSubgradientExtragradient,
+    MinimumNormSubgradientExtragradient,
+    MultiParameterProjection,
+    RelaxedInertialSubgradientExtragradient,
+)
+from fvi.methods.path import RegularizationPath
+from fvi.methods.single_call import (
+    AdaptiveGoldenRatio,
+    ExtraAnchoredGradient,
+    ForwardReflectedBackward,
+    PastExtragradient,
+    ProjectedGradient,
+    ProjectedReflectedGradient,
+)
+from fvi.methods.strong import (
+    AdaptiveHalpernSubgradientExtragradient,
+    HalpernSubgradientExtragradient,
+    HybridViscosityExtragradient,
+    InertialMannForwardBackwardForward,
+    InertialMannSubgradientExtragradient,
+    ViscosityForwardBackwardForward,
+    ViscositySubgradientExtragradient,
+)
+from fvi.methods.weak import (
+    AdaptiveInertialSubgradientExtragradient,
+    AdaptiveSubgradientExtragradient,
+    Extragradient,
+    ForwardBackwardForward,
+    InertialSubgradientExtragradient,
+    ProjectionContraction,
+    ReflectedSubgradientExtragradient,
+    RelaxedInertialProjectionContraction,
+    SubgradientExtragradient,
+)
+from fvi.problem import Selection
+
+__all__ = [
+    "AcceleratedProjectedGradient",
+    "AdaptiveGoldenRatio",
+    "AdaptiveHalpernSubgradientExtragradient",
+    "AdaptiveInertialSubgradientExtragradient",
+    "AdaptiveSubgradientExtragradient",
+    "AndersonExtragradient",
+    "Composed",
+    "ExtraAnchoredGradient",
+    "Extragradient",
+    "ForwardBackwardForward",
+    "ForwardReflectedBackward",
+    "HalpernSubgradientExtragradient",
+    "HybridViscosityExtragradient",
+    "InertialHyperplane",
+    "InertialMannForwardBackwardForward",
+    "InertialMannSubgradientExtragradient",
+    "InertialProjectionContraction",
+    "InertialSubgradientExtragradient",
+    "MannSubgradientExtragradient",
+    "Method",
+    "MinimumNormSubgradientExtragradient",
+    "MultiParameterProjection",
+    "Oracle",
+    "PastExtragradient",
+    "ProjectedGradient",
+    "ProjectedReflectedGradient",
+    "ProjectionContraction",
+    "ReflectedSubgradientExtragradient",
+    "RegularizationPath",
+    "RelaxedInertialProjectionContraction",
+    "RelaxedInertialSubgradientExtragradient",
+    "SafeguardedNewton",
+    "Selection",
+    "SemismoothNewton",
+    "State",
+    "SubgradientExtragradient",
+    "ViscosityForwardBackwardForward",
+    "ViscositySubgradientExtragradient",
+    "parts",
+]

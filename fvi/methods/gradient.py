@@ -1,0 +1,71 @@
+"""Nesterov's acceleration, for operators that are gradients."""
+
+import math
+from dataclasses import dataclass
+
+from fvi.errors import non_finite
+from fvi.linalg import Vector
+from fvi.methods.base import Method, Oracle, State
+from fvi.methods.parts.steps import SMALLEST_STEP, line_search_failed
+from fvi.methods.single_call import accept, differences
+from fvi.validation import number
+
+
+@dataclass(frozen=True, kw_only=True)
+class AcceleratedProjectedGradient(Method):
+    """w = xₙ + θₙ(xₙ − xₙ₋₁) and xₙ₊₁ = P(w − λF(w)), with Nesterov's θₙ.
+
+    The momentum restarts when ⟨w − xₙ₊₁, xₙ₊₁ − xₙ⟩ > 0. The step halves until
+    λ⟨F(w) − F(xₙ₊₁), w − xₙ₊₁⟩ ≤ ‖w − xₙ₊₁‖², and doubles where that leaves much room, so the
+    cost itself is never needed.
+
+    Args:
+        step: λ₁.
+        lipschitz: F's Lipschitz constant L. With it λ = 1/L, at one evaluation a step.
+    """
+
+    source = "Beck, Teboulle (2009), with the restart of O'Donoghue, Candès (2015)"
+    assumptions = "the gradient of a smooth convex function"
+    convergence = "cost like 1/n²"
+
+    step: float = 1
+    lipschitz: float | None = None
+
+    def __post_init__(self) -> None:
+        number("step", self.step, above=0)
+        if self.lipschitz is not None:
+            number("lipschitz", self.lipschitz, above=0)
+
+    def start(self, oracle: Oracle, x0: Vector, x1: Vector) -> State:
+        return State.at(x0, x1, momentum=1.0, next_step=float(self.step))
+
+    def advance(self, oracle: Oracle, state: State) -> None:
+        memory, x, y, Fw = state.memory, state.x, state.previous, oracle.work("F(w)")
+        momentum = (1 + math.sqrt(1 + 4 * memory["momentum"] ** 2)) / 2
+        theta = (memory["momentum"] - 1) / momentum
+        w = oracle.work("w").assign((1 + theta, x), (-theta, state.previous))
+        oracle.evaluate(w, Fw)
+        if self.lipschitz is None:
+            step = self._search(oracle, state, w, Fw)
+        else:
+            step = 1 / self.lipschitz
+            oracle.project(y, (1.0, w), (-step, Fw))
+        _, uphill, _ = differences(w, y, y, x)
+        memory["momentum"] = 1.0 if uphill > 0 else momentum
+        accept(state, w, y, step)
+
+    def _search(self, oracle: Oracle, state: State, w: Vector, Fw: Vector) -> float:
+        """Write xₙ₊₁ into `state.previous`, and return its step."""
+        step, y, Fy = float(state.memory["next_step"]), state.previous, oracle.work("F(y)")
+        while step > SMALLEST_STEP * self.step:
+            oracle.project(y, (1.0, w), (-step, Fw))
+            oracle.evaluate(y, Fy)
+            moved, curved, changed = differences(w, y, Fw, Fy)
+            if step * curved <= moved and math.isfinite(changed):
+                roomy = step**2 * changed < 0.01 * moved
+                state.memory["next_step"] = 2 * step if roomy else step
+                return step
+            if not math.isfinite(moved):
+                break
+            step /= 2
+        raise line_search_failed() if math.isfinite(moved + changed) else non_finite()

@@ -1,0 +1,133 @@
+"""The inertial method that separates with a hyperplane, and needs no Lipschitz condition."""
+
+import math
+from dataclasses import dataclass
+
+from fvi.errors import non_finite
+from fvi.linalg import Vector
+from fvi.linalg.jit import kernels, lazy_module
+from fvi.methods.base import Method, Oracle, State
+from fvi.methods.parts.steps import line_search_failed
+from fvi.validation import flag, number
+
+optimize = lazy_module("scipy.optimize")
+
+_SMALLEST_STEP = 1e-20
+
+
+@dataclass(frozen=True, kw_only=True)
+class InertialHyperplane(Method):
+    """Searches along the residual for a hyperplane that separates w from the solutions.
+
+    With r = w − P(w − F(w)), y = w − γᵐr for the least m ≥ 0 with ⟨F(y), r⟩ ≥ σ‖r‖²/2. Then w is
+    projected onto the half-space {v : ⟨F(y), v − y⟩ ≤ 0}.
+
+    As printed, the iterates leave the set, where the search need not end. So by default w is
+    first projected onto the set, and then onto the set's intersection with the half-space.
+
+    Args:
+        inertia: θ (αₙ in the paper), below 1/3.
+        shrink: γ, in (0, 1).
+        safety: σ, in (0, 1).
+        as_printed: Leave out both corrections.
+    """
+
+    source = (
+        "Shehu, Iyiola: Weak convergence for variational inequalities with inertial-type method, "
+        "Algorithm 1"
+    )
+    assumptions = "monotone, uniformly continuous"
+    convergence = "weak"
+
+    inertia: float = 0.2
+    shrink: float = 0.8
+    safety: float = 0.5
+    as_printed: bool = False
+
+    def __post_init__(self) -> None:
+        number("inertia", self.inertia, at_least=0, below=1 / 3)
+        number("shrink", self.shrink, above=0, below=1)
+        number("safety", self.safety, above=0, below=1)
+        flag("as_printed", self.as_printed)
+
+    def advance(self, oracle: Oracle, state: State) -> None:
+        w, y, p, image = (oracle.work(name) for name in ("w", "y", "p", "F"))
+        extrapolated = (1 + self.inertia, state.x), (-self.inertia, state.previous)
+        if self.as_printed:
+            w.assign(*extrapolated)
+        else:
+            oracle.project(w, *extrapolated)
+        oracle.evaluate(w, image)
+        oracle.project(p, (1.0, w), (-1.0, image))
+
+        step, slope, squared_normal, squared_residual = self._search(oracle, w, p, y, image)
+        state.w, state.y, state.step, state.estimate = w, y, step, math.sqrt(squared_residual)
+
+        excess = step * slope
+        reach = excess / squared_normal if excess else 0.0
+        if self.as_printed or not excess:
+            state.previous.assign((1.0, w), (-reach, image))
+        else:
+            _project_onto_both(oracle, state.previous, w, y, image, excess, reach)
+        state.shift()
+
+    def _search(
+        self, oracle: Oracle, w: Vector, p: Vector, y: Vector, Fy: Vector
+    ) -> tuple[float, float, float, float]:
+        """Find y and F(y). Returns γᵐ, ⟨F(y), r⟩, ‖F(y)‖² and ‖r‖², where r = w − p."""
+        space, step = oracle.space, 1.0
+        while step > _SMALLEST_STEP:
+            kernels.between(y.values, w.values, p.values, step)
+            oracle.evaluate(y, Fy)
+            rr, slope, normal = space.comm.sum(
+                kernels.products_with_difference(space.weights, Fy.values, w.values, p.values)
+            )
+            if not math.isfinite(rr):
+                raise non_finite()
+            if slope >= self.safety * rr / 2 and math.isfinite(normal):
+                return step, slope, normal, rr
+            step *= self.shrink
+        if not math.isfinite(normal):
+            raise non_finite()
+        if rr < 1e-13 * math.sqrt(normal) * space.norm(w):
+            raise line_search_failed(
+                "Its test compares ‖r‖², which is now rounding error beside F. This method gets no "
+                "closer: raise tol, or use another."
+            )
+        raise line_search_failed(
+            "As printed, the method leaves the set, where that can happen: drop as_printed."
+            if self.as_printed
+            else ""
+        )
+
+
+def _project_onto_both(
+    oracle: Oracle, out: Vector, w: Vector, y: Vector, normal: Vector, excess: float, reach: float
+) -> None:
+    """out ← P(w − s·normal) for the s ≥ 0 that puts it on the hyperplane through y.
+
+    At s = 0 it lies `excess` above, and s is at least `reach`, the answer without the set.
+    """
+    space, heights, last = oracle.space, {0.0: excess}, [0.0]
+
+    def height(s: float) -> float:
+        if s not in heights:
+            oracle.project(out, (1.0, w), (-s, normal))
+            local = kernels.products_with_difference(
+                space.weights, normal.values, out.values, y.values
+            )
+            above = space.comm.sum(float(local[1]))
+            heights[s], last[0] = above if abs(above) > 1e-12 * excess else 0.0, s
+        return heights[s]
+
+    low, high = 0.0, reach
+    for _ in range(100):
+        if not height(high) > 0:
+            break
+        drop = height(low) - height(high)
+        secant = (high - low) * height(high) / drop if drop > 0 else 10 * high
+        low, high = high, high + max(secant, 1e-3 * high)
+    if height(high) < 0:
+        high = optimize.brentq(height, low, high, xtol=1e-300, rtol=1e-12, disp=False)
+    if high != last[0]:
+        oracle.project(out, (1.0, w), (-high, normal))

@@ -1,0 +1,100 @@
+"""What a derivative can tell Newton's method about its structure."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+from fvi.errors import InputError, non_finite
+from fvi.linalg import Vector
+from fvi.linalg.matrix import SparseMatrix
+from fvi.linalg.solvers import LinearSolver
+from fvi.operators.base import LinearOperator, Operator, _LinearSum
+from fvi.operators.matrices import Diagonal, MatrixOperator
+from fvi.spaces import Space
+from fvi.validation import Array
+
+
+class SmoothingHessian(LinearOperator):
+    """`modulus` times the identity, plus a compact positive semidefinite operator.
+
+    Attributes:
+        can_factor: Whether `factored` works, at a bearable cost.
+    """
+
+    is_gradient = True
+    can_factor = False
+
+    def __init__(self, space: Space, modulus: float) -> None:
+        super().__init__(space)
+        self.modulus = modulus
+
+    def approximation(self, error: float) -> LinearOperator:
+        """A cheaper operator that gets all modes right but those with eigenvalues below `error`."""
+        return self
+
+    def factored(self, added: Array) -> Callable[[Array], Array]:
+        """The inverse of this plus a positive diagonal, which may be infinite. Collective."""
+        raise NotImplementedError
+
+
+class SparseDerivative(MatrixOperator):
+    """A weak form that chooses its own linear solver."""
+
+    def __init__(self, space: Space, sparse: SparseMatrix, *, symmetric: bool) -> None:
+        super().__init__(space, sparse.mat, assembled=True, symmetric=symmetric)
+        self.sparse = sparse
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self.sparse.times(x.values, out.array)
+        out.values /= self.space.weights
+
+    def solver(self) -> LinearSolver:
+        """A new solver for the matrix."""
+        raise NotImplementedError
+
+
+@dataclass(frozen=True)
+class Derivative:
+    """F′(x), also written as factor · main + diagonal.
+
+    Attributes:
+        main: `None` if the derivative is diagonal, and all of it if it does not split so.
+        parts: The operators that it is a sum of.
+    """
+
+    whole: LinearOperator
+    factor: float
+    main: LinearOperator | None
+    diagonal: float | Array
+    parts: tuple[LinearOperator, ...]
+
+    @classmethod
+    def of(cls, F: Operator, x: Vector) -> "Derivative":
+        whole = F.derivative(x)
+        if whole is None:
+            raise non_finite("the derivative of F is not finite")
+        terms = _terms(1.0, whole)
+        parts = tuple(part for _, part in terms)
+        others = [(a, part) for a, part in terms if not isinstance(part, Diagonal)]
+        if len(others) > 1 or (others and others[0][0] <= 0):
+            return cls(whole, 1.0, whole, 0.0, parts)
+        diagonal = sum((a * part.factor for a, part in terms if isinstance(part, Diagonal)), 0.0)
+        factor, main = others[0] if others else (1.0, None)
+        return cls(whole, factor, main, diagonal, parts)
+
+    def is_same(self, other: "Derivative") -> bool:
+        """Whether both are made of the very same operators, as an affine F's derivatives are."""
+        return [id(part) for part in self.parts] == [id(part) for part in other.parts]
+
+
+def require_derivative(F: Operator, x: Vector) -> None:
+    if F.derivative(x) is None:
+        raise InputError(
+            "semismooth-newton needs the derivative of F, finite at the start. Use "
+            'fvi.operators.Function(space, f, derivative=jacobian), or the method "auto".'
+        )
+
+
+def _terms(factor: float, operator: LinearOperator) -> list[tuple[float, LinearOperator]]:
+    if not isinstance(operator, _LinearSum):
+        return [(factor, operator)]
+    return [term for a, part in operator._terms for term in _terms(factor * a, part)]

@@ -1,0 +1,40 @@
+"""Parameters that vary with the step's number n = 1, 2, …"""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeAlias
+
+from fvi.errors import InputError
+from fvi.validation import describe, number
+
+#: A function of n.
+Sequence: TypeAlias = Callable[[int], float]
+
+
+@dataclass(frozen=True)
+class Power:
+    """The sequence factor / (n + shift)^exponent. Any other function of n serves as well."""
+
+    exponent: float
+    shift: float = 0
+    factor: float = 1
+
+    def __post_init__(self) -> None:
+        number("exponent", self.exponent, at_least=0)
+        number("shift", self.shift, above=-1)
+        number("factor", self.factor, at_least=0)
+
+    def __call__(self, n: int) -> float:
+        term: float = self.factor * (n + self.shift) ** -self.exponent
+        return term
+
+
+def check_sequence(name: str, sequence: Any, *, at_most: float | None = None) -> None:
+    """Refuse what is not a function of n with terms from 0 to `at_most`."""
+    if not callable(sequence):
+        raise InputError(
+            f"{name} must be a function of n = 1, 2, …, such as lambda n: 1 / (n + 1) ** 2, got "
+            f"{describe(sequence)}"
+        )
+    for n in (1, 2, 10, 100):
+        number(f"{name}({n})", sequence(n), at_least=0, at_most=at_most)

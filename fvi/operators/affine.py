@@ -1,0 +1,69 @@
+"""x ↦ Ax + b."""
+
+from typing import Any
+
+from fvi.errors import InputError
+from fvi.linalg import Vector
+from fvi.linalg.jit import kernels
+from fvi.linalg.vector import is_operator
+from fvi.operators.base import LinearOperator, Operator, require_same_space
+from fvi.operators.matrices import Diagonal, MatrixOperator
+from fvi.spaces import Space
+from fvi.validation import Array, describe, flag, number, real_array
+
+
+class Affine(Operator):
+    """x ↦ Ax + b, on values.
+
+    Args:
+        space: The space that it acts on.
+        A: A dense or SciPy sparse matrix, whole on each rank; a PETSc `Mat`; a linear operator;
+            or a diagonal, as anything that makes a vector.
+        b: Anything that makes a vector.
+        assembled: Whether A and b are a weak form, to which the inverse mass must be applied.
+    """
+
+    def __init__(self, space: Space, A: Any, b: Any = 0, *, assembled: bool = False) -> None:
+        super().__init__(space)
+        self._assembled = flag("assembled", assembled)
+        if isinstance(A, LinearOperator):
+            require_same_space(self, A)
+            self._linear: Any = Diagonal(space, self._entries("A", 1)) @ A if assembled else A
+        elif is_operator(A):
+            raise InputError(
+                f"A must be a matrix, a diagonal or a fvi.operators.LinearOperator, got "
+                f"{describe(A)}. To add b to an operator F, write F + b; wrap one of SciPy's as "
+                "Function(space, A.matvec)."
+            )
+        elif self._is_matrix(A):
+            self._linear = MatrixOperator(space, A, assembled=assembled)
+        else:
+            self._linear = Diagonal(space, self._entries("A", A))
+        self._constant = self._entries("b", 0 if b is None else b)
+        self.is_gradient = self._linear.is_gradient
+
+    def _is_matrix(self, A: Any) -> bool:
+        if hasattr(A, "multTranspose") or hasattr(A, "tocsr"):
+            return True
+        if isinstance(A, Vector) or callable(A) or hasattr(A, "getOwnershipRange"):
+            return False
+        shape = real_array("A", A).shape
+        return len(shape) > 1 and shape != self.space.shape
+
+    def _entries(self, name: str, value: Any) -> float | Array:
+        if isinstance(value, int | float):
+            entries: float | Array = number(name, value)
+        else:
+            entries = self.space.vector(value, name=name).values
+        return entries / self.space.weights if self._assembled else entries
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        if isinstance(self._linear, Diagonal):
+            kernels.multiply_add(out.values, self._linear.factor, x.values, self._constant)
+        else:
+            self._linear.apply(x, out)
+            out.values += self._constant
+
+    def derivative(self, x: Vector) -> LinearOperator:
+        linear: LinearOperator = self._linear
+        return linear

@@ -1,0 +1,113 @@
+"""Linear operators that are given by their entries."""
+
+from typing import Any
+
+import numpy as np
+
+from fvi.errors import InputError
+from fvi.linalg import Vector
+from fvi.linalg.backend import petsc
+from fvi.linalg.jit import kernels
+from fvi.operators.base import LinearOperator
+from fvi.spaces import Space
+from fvi.validation import Array, finite_array
+
+
+class Diagonal(LinearOperator):
+    """Multiplies by `factor`: one number, or this rank's entries as a flat array."""
+
+    is_gradient = True
+
+    def __init__(self, space: Space, factor: float | Array) -> None:
+        super().__init__(space)
+        self.factor = factor
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        kernels.multiply_add(out.values, self.factor, x.values, 0.0)
+
+
+class Identity(Diagonal):
+    """x ↦ x."""
+
+    def __init__(self, space: Space) -> None:
+        super().__init__(space, 1.0)
+
+
+class MatrixOperator(LinearOperator):
+    """A matrix on values or, if `assembled`, a weak form followed by the inverse mass.
+
+    Attributes:
+        matrix: A PETSc `Mat`, a SciPy CSR array (one rank only), or this rank's dense rows.
+    """
+
+    def __init__(
+        self, space: Space, matrix: Any, *, assembled: bool = False, symmetric: bool | None = None
+    ) -> None:
+        super().__init__(space)
+        self.matrix, self.assembled = _distributed(space, matrix), assembled
+        self.is_gradient = self._is_self_adjoint() if symmetric is None else symmetric
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        comm = self.space.comm
+        if hasattr(self.matrix, "multTranspose"):
+            self.matrix.mult(x.petsc_vec, out.petsc_vec)
+        else:
+            whole = x.values if comm.size == 1 else comm.concatenate(x.values)
+            out.values[:] = self.matrix @ whole
+        if self.assembled:
+            out.values /= self.space.weights
+
+    @property
+    def adjoint(self) -> LinearOperator:
+        return self if self.is_gradient else _MatrixAdjoint(self)
+
+
+class _MatrixAdjoint(LinearOperator):
+    def __init__(self, original: MatrixOperator) -> None:
+        super().__init__(original.space)
+        self._original = original
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        space, matrix = self.space, self._original.matrix
+        if not self._original.assembled:
+            kernels.multiply_add(self._scratch.values, space.weights, x.values, 0.0)
+            x = self._scratch
+        if hasattr(matrix, "multTranspose"):
+            matrix.multTranspose(x.petsc_vec, out.petsc_vec)
+        else:
+            whole = space.comm.sum(matrix.T @ x.values)
+            out.values[:] = whole[space.offset : space.offset + space.local_size]
+        out.values /= space.weights
+
+    @property
+    def adjoint(self) -> LinearOperator:
+        return self._original
+
+
+def _distributed(space: Space, matrix: Any) -> Any:
+    """This rank's rows of a matrix, in the form that `MatrixOperator` keeps."""
+    shape, owned = (space.size, space.size), slice(space.offset, space.offset + space.local_size)
+    is_mat = hasattr(matrix, "multTranspose")
+    if not is_mat and not hasattr(matrix, "tocsr"):
+        whole = finite_array("A", matrix, shape=shape)
+        return whole if space.comm.size == 1 else whole[owned].copy()
+    if (given := matrix.getSize() if is_mat else matrix.shape) != shape:
+        raise InputError(f"A must have shape {shape}, got shape {given}")
+    if is_mat:
+        if space.comm.any(not matrix.isAssembled()):
+            raise InputError("A is a PETSc Mat that is not assembled; call A.assemble() first")
+        if space.comm.any(matrix.getLocalSize() != (space.local_size, space.local_size)):
+            raise InputError(
+                "A must be split over ranks as the space is: create the Mat on the space's "
+                "communicator, with local sizes space.local_size"
+            )
+        return matrix
+    rows = matrix.tocsr(copy=True)
+    rows.sum_duplicates()
+    rows.data = finite_array("A", rows.data)
+    if space.comm.size == 1:
+        return rows
+    PETSc, rows = petsc("a sparse matrix on several ranks"), rows[owned]
+    indices = (np.asarray(part, dtype=PETSc.IntType) for part in (rows.indptr, rows.indices))
+    sizes = (space.local_size, space.size)
+    return PETSc.Mat().createAIJ((sizes, sizes), csr=(*indices, rows.data), comm=space.comm.mpi)

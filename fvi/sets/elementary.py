@@ -1,0 +1,132 @@
+"""Sets with one constraint that couples the entries."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fvi.errors import InputError
+from fvi.linalg import Vector
+from fvi.linalg.jit import kernels
+from fvi.sets.base import ConvexSet, Tangent
+from fvi.spaces import Space
+from fvi.validation import Array, number
+
+
+class Ball(ConvexSet):
+    """{x : ‖x − center‖ ≤ radius}."""
+
+    def __init__(self, space: Space, radius: float = 1, center: Any = 0) -> None:
+        super().__init__(space)
+        self.radius = number("radius", radius, at_least=0)
+        self.center = space.vector(0 if center is None else center, name="center")
+
+    def project_in_place(self, x: Vector) -> None:
+        distance = self.space.distance(x, self.center)
+        if distance > self.radius:
+            share = self.radius / distance
+            x.assign((share, x), (1 - share, self.center))
+
+    def gap(self, x: Vector, direction: Vector) -> float:
+        along = self.space.inner(direction, x) - self.space.inner(direction, self.center)
+        return along + self.radius * self.space.norm(direction)
+
+    def _tangent(self, point: Vector, projection: Vector) -> Tangent:
+        space, center = self.space, self.center
+        distance = space.distance(point, center)
+
+        def along_sphere(v: Vector) -> None:
+            if distance > self.radius:
+                share = self.radius / distance
+                outward = share * (space.inner(v, point) - space.inner(v, center)) / distance**2
+                v.assign((share, v), (-outward, point), (outward, center))
+
+        return along_sphere
+
+
+class _Flat(ConvexSet):
+    """What a half-space and a hyperplane share."""
+
+    _two_sided: bool
+
+    def __init__(self, space: Space, normal: Any, offset: float = 0) -> None:
+        super().__init__(space)
+        self.normal = space.vector(normal, name="normal")
+        self.offset = number("offset", offset)
+        self._squared_length = space.inner(self.normal, self.normal)
+        if not 0 < self._squared_length < math.inf:
+            raise InputError(
+                f"normal must not be zero, and its norm must be finite, got norm "
+                f"{math.sqrt(self._squared_length):g}"
+            )
+
+    def project_in_place(self, x: Vector) -> None:
+        excess = self.space.inner(self.normal, x) - self.offset
+        if excess > 0 or self._two_sided:
+            x.assign((1.0, x), (-excess / self._squared_length, self.normal))
+
+    def _tangent(self, point: Vector, projection: Vector) -> Tangent:
+        inner, normal = self.space.inner, self.normal
+        if not self._two_sided and inner(normal, point) <= self.offset:
+            return lambda v: None
+        return lambda v: v.assign((1.0, v), (-inner(normal, v) / self._squared_length, normal))
+
+
+class HalfSpace(_Flat):
+    """{x : ⟨normal, x⟩ ≤ offset}, in the space's inner product."""
+
+    _two_sided = False
+
+
+class Hyperplane(_Flat):
+    """{x : ⟨normal, x⟩ = offset}, in the space's inner product."""
+
+    _two_sided = True
+
+
+class Simplex(ConvexSet):
+    """{x : x ≥ 0, ⟨1, x⟩ = total}: an integral in L², a sum in `Euclidean`."""
+
+    def __init__(self, space: Space, total: float = 1) -> None:
+        super().__init__(space)
+        self.total = number("total", total, at_least=0)
+
+    def project_in_place(self, x: Vector) -> None:
+        space, values = self.space, x.values
+        top = self._largest(values)
+        if not math.isfinite(top):
+            values[:] = math.nan
+            return
+        values -= top  # A large common part would round the total away.
+        # Newton's method for the level, from below. It is exact once no more entries drop out.
+        level, previous = (self._integral(values) - self.total) / space._measure, math.inf
+        while True:
+            mass, weight, count = space.comm.sum(kernels.sums_above(space.weights, values, level))
+            if count:
+                level = (mass - self.total) / weight
+            if not 0 < count < previous:
+                break
+            previous = count
+        values -= level
+        np.maximum(values, 0, out=values)
+
+    def gap(self, x: Vector, direction: Vector) -> float:
+        least = self.space.comm.min(float(direction.values.min(initial=math.inf)))
+        return self.space.inner(direction, x) - self.total * least
+
+    def _tangent(self, point: Vector, projection: Vector) -> Tangent:
+        support = Vector(self.space, (projection.values > 0).astype(np.float64))
+        measure = self._integral(support.values) or math.inf
+
+        def along_face(v: Vector) -> None:
+            v *= support
+            v.assign((1.0, v), (-self._integral(v.values) / measure, support))
+
+        return along_face
+
+    def _integral(self, values: Array) -> float:
+        return self.space.comm.sum(float(kernels.integral(self.space.weights, values)))
+
+    def _largest(self, values: Array) -> float:
+        local = float(values.max(initial=-math.inf))
+        return self.space.comm.max(math.inf if math.isnan(local) else local)

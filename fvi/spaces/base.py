@@ -1,0 +1,201 @@
+"""What every space has: a layout over ranks and a diagonal Gram matrix."""
+
+import math
+from abc import ABC, abstractmethod
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fvi import limits
+from fvi.errors import InputError
+from fvi.linalg import Comm, Vector
+from fvi.linalg.backend import backend
+from fvi.linalg.jit import kernels
+from fvi.linalg.vector import is_operator
+from fvi.spaces.sampling import sample
+from fvi.validation import Array, describe, real_array
+
+
+class Space(ABC):
+    """A Hilbert space with inner product Σ weightᵢ xᵢ yᵢ.
+
+    Attributes:
+        comm: The ranks that share each vector.
+        shape: The shape of a whole vector, `(cells,)` or `(cells, components)`.
+        local_shape: The shape of this rank's part.
+        size: The number of entries in a whole vector.
+        local_size: The number of entries on this rank, which may be 0.
+        weights: This rank's diagonal of the Gram matrix, flat, or one number for all entries.
+    """
+
+    weights: float | Array
+
+    def __init__(self, comm: Comm, rows: int, local_rows: int, components: int = 1) -> None:
+        trailing = () if components == 1 else (components,)
+        self.comm = comm
+        self.components = components
+        self.shape: tuple[int, ...] = (rows, *trailing)
+        self.local_shape: tuple[int, ...] = (local_rows, *trailing)
+        self.size = rows * components
+        self.local_size = local_rows * components
+        #: The position of this rank's first entry in a whole, flat vector.
+        self.offset = sum(comm.allgather(self.local_size)[: comm.rank])
+
+    @property
+    @abstractmethod
+    def coordinates(self) -> Array:
+        """Where this rank's entries lie: shape `(cells,)`, or `(cells, dimension)`."""
+
+    @property
+    def labels(self) -> NDArray[np.uint64]:
+        """A number for each of this rank's entries that is the same on any number of ranks."""
+        return np.arange(self.offset, self.offset + self.local_size, dtype=np.uint64)
+
+    def zeros(self) -> Vector:
+        """A new vector of zeros."""
+        return Vector(self, np.zeros(self.local_size))
+
+    def vector(self, value: Any, *, name: str = "the value") -> Vector:
+        """A new vector. Collective.
+
+        Args:
+            value: A vector, a number, a whole array, one number per component, a function of the
+                coordinates, a PETSc `Vec`, or on a finite-element space a DOLFINx `Function`.
+            name: What to call `value` in an error message.
+        """
+        x = self._convert(value, name)
+        if self.comm.any(not np.isfinite(x.values).all()):
+            raise InputError(f"{name} must hold finite numbers, got NaN or infinity")
+        return x
+
+    def inner(self, x: Any, y: Any) -> float:
+        """⟨x, y⟩. Collective."""
+        x, y = self._view(x, "x"), self._view(y, "y")
+        return self.comm.sum(float(kernels.inner(self.weights, x.values, y.values)))
+
+    def norm(self, x: Any) -> float:
+        """‖x‖. Collective."""
+        x = self._view(x, "x")
+        return math.sqrt(self.inner(x, x))
+
+    def distance(self, x: Any, y: Any) -> float:
+        """‖x − y‖, without forming the difference. Collective."""
+        x, y = self._view(x, "x"), self._view(y, "y")
+        local: float = kernels.squared_distance(self.weights, x.values, y.values)
+        return math.sqrt(self.comm.sum(local))
+
+    def interpolate(self, x: Vector) -> Vector:
+        """A vector from another mesh of the same domain, as a new vector here. Collective."""
+        return self.vector(x)
+
+    def random(self, seed: int = 0) -> Vector:
+        """A vector with entries spread over (−1, 1), the same on any number of ranks."""
+        x = self.zeros()
+        kernels.scramble(x.values, self.labels, np.uint64(seed % 2**64))
+        return x
+
+    def _description(self) -> dict[str, Any] | None:
+        """What rebuilds this space when a result is loaded, unless that would take a mesh."""
+        return None
+
+    def _restore(self, x: Vector) -> Vector:
+        """A new vector from one that was loaded without its mesh."""
+        source = x.space
+        if hasattr(self, "_from_samples") and source.has_coordinates:
+            points = source.comm.concatenate(source.coordinates).reshape(source.shape[0], -1)
+            restored: Vector = self._from_samples(points, x.gather())
+            return restored
+        labels = np.concatenate(source.comm.allgather(source.labels))
+        if source.size != self.size or self.comm.any(not np.isin(self.labels, labels).all()):
+            raise InputError(f"the saved result lies in {source!r}, which does not fit {self!r}")
+        order = np.argsort(labels)
+        return Vector(self, x.gather().ravel()[order[np.searchsorted(labels[order], self.labels)]])
+
+    @cached_property
+    def _measure(self) -> float:
+        """‖1‖², by which norms turn into root mean squares."""
+        return self.comm.sum(float(np.broadcast_to(self.weights, self.local_size).sum()))
+
+    def _view(self, value: Any, name: str) -> Vector:
+        """`value` as a vector that is only read, so one of this space is not copied."""
+        if type(value) is Vector and (value.space is self or value.space == self):
+            return value
+        return self._convert(value, name)
+
+    def _convert(self, value: Any, name: str) -> Vector:
+        """A new vector, whose entries may be infinite."""
+        x = self.zeros()
+        if isinstance(value, Vector):
+            if value.space != self:
+                raise InputError(
+                    f"{name} belongs to {value.space!r}, not to {self!r}. From another mesh, "
+                    "bring it over with space.interpolate(x)."
+                )
+            x.values[:] = value.values
+        elif hasattr(value, "getOwnershipRange"):
+            x.values[:] = self._part_of_vec(value, name)
+        elif hasattr(value, "function_space"):
+            raise InputError(f"{name} is a DOLFINx Function, which needs a space fvi.fem.L2(V)")
+        elif is_operator(value):
+            raise InputError(f"{name} must be a vector, got an operator; to apply F, write F(x)")
+        else:
+            with self.comm.together():
+                if not callable(value):
+                    x.array[...] = self._part_of_array(real_array(name, value), name)
+                elif self.local_size:
+                    x.array[...] = sample(value, self.coordinates, self.components, name)
+        return x
+
+    def _part_of_array(self, whole: Array, name: str) -> Array:
+        if whole.shape in ((), self.shape[1:]):
+            return whole
+        if whole.shape not in (self.shape, (*self.shape, 1)):
+            raise InputError(
+                f"{name} must be a number or have shape {self.shape}, got {describe(whole)}"
+            )
+        part = whole.reshape(-1)[self.offset : self.offset + self.local_size]
+        return part.reshape(self.local_shape)
+
+    def _part_of_vec(self, vec: Any, name: str) -> Array:
+        if vec.getSize() != self.size:
+            raise InputError(f"{name} must have {self.size} entries, got a Vec of {vec.getSize()}")
+        part: Array = vec.array_r
+        owned = (self.offset, self.offset + self.local_size)
+        if not self.comm.any(vec.getOwnershipRange() != owned):
+            return part
+        return Comm.of(vec.comm).concatenate(part)[slice(*owned)]
+
+    def _gather(self, values: Array) -> Array:
+        return self.comm.concatenate(values).reshape(self.shape)
+
+    def _field(self, value: Any, name: str) -> float | Array:
+        """`value` as kernels take it: one number where that is enough, else this rank's entries."""
+        if isinstance(value, int | float) and not isinstance(value, bool):
+            return float(real_array(name, value))
+        return self._convert(value, name).values
+
+
+def require_space(space: object) -> Space:
+    """`space`, which must be one."""
+    if not isinstance(space, Space):
+        raise InputError(
+            f"the first argument must be a space such as fvi.L2(0, 1, cells=100) or "
+            f"fvi.Euclidean(3), got {describe(space)}"
+        )
+    return space
+
+
+def require_room(comm: Comm, unknowns: int) -> None:
+    """Refuse a space that memory or PETSc's indices cannot hold. Collective."""
+    remedy = "Use fewer cells, or more machines."
+    count = f"{unknowns:,}" if unknowns < 10**18 else "over 10^18"
+    with comm.together():
+        needed = 8 * limits.VECTORS_PER_SOLVE * min(unknowns, 10**18) / comm.size
+        limits.require_memory(f"a problem with {count} unknowns", needed, remedy)
+    if unknowns > backend().max_index:
+        raise InputError(
+            f"{count} unknowns exceed PETSc's indices, which end at {backend().max_index:,}. "
+            "Use fewer cells, or a PETSc built with 64-bit indices."
+        )

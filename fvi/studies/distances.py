@@ -1,0 +1,77 @@
+"""Distances that mean the same on every mesh: to a function, and in a weak norm."""
+
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from fvi.linalg import Vector
+from fvi.operators import Volterra
+from fvi.spaces import L2
+from fvi.spaces.sampling import sample
+from fvi.validation import Array
+
+# Lobatto's five points, with the ends just inside, so that a jump anywhere in a cell shows and one
+# on a node does not.
+_POINTS = (1 + np.array([-1 + 1e-9, -math.sqrt(3 / 7), 0, math.sqrt(3 / 7), 1 - 1e-9])) / 2
+_SHARES = np.array([9, 49, 64, 49, 9]) / 180
+_BLOCK = 2**15
+_TOLERANCE = 1e-8
+_DEEPEST = 36
+
+
+def distance_to(x: Vector, function: Callable[..., Any], power: int) -> float:
+    """The Lᵖ distance from x to a function that may jump inside cells. Collective."""
+    space = x.space
+    if hasattr(space, "distance_to"):
+        return float(space.distance_to(x, function, power))
+    if not isinstance(space, L2):
+        return norm(x - function, power)
+    nodes, values, total = space.local_nodes, x.values.reshape(-1, space.components), 0.0
+    with space.comm.together():
+        for first in range(0, len(values), _BLOCK):
+            ends, own = nodes[first : first + _BLOCK + 1], values[first : first + _BLOCK]
+            total += _integral(function, ends[:-1], np.diff(ends), own, power)
+    return math.pow(space.comm.sum(total), 1 / power)
+
+
+def norm(x: Vector, power: int) -> float:
+    """The Lᵖ norm, with the space's weights. Collective."""
+    local = float(np.sum(x.space.weights * np.abs(x.values) ** power))
+    return math.pow(x.space.comm.sum(local), 1 / power)
+
+
+def weak_norm(space: Any) -> Callable[[Vector], float] | None:
+    """A norm that on bounded sets tends to 0 exactly under weak convergence, if there is one."""
+    if isinstance(space, L2):
+        integrate = Volterra(space)
+        return lambda x: space.norm(integrate(x))
+    return getattr(space, "weak_norm", None)
+
+
+def _integral(
+    function: Callable[..., Any], left: Array, width: Array, values: Array, power: int
+) -> float:
+    """∫|values − function|ᵖ over cells, each halved for as long as that changes its part."""
+
+    def rule(left: Array, width: Array, values: Array) -> Array:
+        points = (left[:, None] + width[:, None] * _POINTS).ravel()
+        exact = sample(function, points, values.shape[1], "the known solution")
+        gaps = np.abs(exact.reshape(len(left), len(_POINTS), -1) - values[:, None]) ** power
+        return np.asarray(width * (gaps.sum(axis=2) @ _SHARES))
+
+    whole, total = rule(left, width, values), 0.0
+    for _ in range(_DEEPEST):
+        left, width = np.append(left, left + width / 2), np.tile(width / 2, 2)
+        values = np.tile(values, (2, 1))
+        halves = rule(left, width, values)
+        better = halves.reshape(2, -1).sum(axis=0)
+        allowed = _TOLERANCE * (total + better.sum()) / len(better)
+        unsettled = np.tile(np.abs(better - whole) > allowed, 2)
+        total += halves[~unsettled].sum()
+        left, width, values, whole = (part[unsettled] for part in (left, width, values, halves))
+        # Where the difference is only rounding, no cell would ever settle.
+        if not 0 < len(whole) <= 8 * _BLOCK:
+            break
+    return float(total + whole.sum())

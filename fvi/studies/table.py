@@ -1,0 +1,189 @@
+"""The outcome of a study, as text, JSON, CSV, LaTeX and a figure."""
+
+import csv
+import io
+import json
+import math
+import os
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any, NamedTuple, TypeAlias
+
+from fvi.errors import InputError, writing
+from fvi.linalg import Comm
+from fvi.text import csv_text, latex_text, plain_text
+
+Row: TypeAlias = dict[str, Any]
+
+_FIGURES = (".pdf", ".png", ".svg")
+
+
+class Column(NamedTuple):
+    """A key of the rows, with its heading and its format. Text has no format."""
+
+    key: str
+    heading: str
+    format: str = ""
+
+
+_METHOD, _STATUS = Column("method", "method"), Column("status", "status")
+_CELLS, _SECONDS = Column("cells", "cells", "d"), Column("seconds", "seconds", ".3f")
+_WORK = Column("iterations", "iterations", "d"), Column("evaluations", "evaluations", "d")
+_COLUMNS = {
+    "compare": (
+        _METHOD,
+        *_WORK,
+        Column("projections", "projections", "d"),
+        _SECONDS,
+        Column("residual", "residual", ".1e"),
+        Column("error", "error", ".1e"),
+        _STATUS,
+    ),
+    "refine": (
+        _METHOD,
+        _CELLS,
+        *_WORK,
+        _SECONDS,
+        Column("error", "L2 error", ".2e"),
+        Column("order", "order", ".2f"),
+        Column("l1_error", "L1 error", ".2e"),
+        Column("l1_order", "order", ".2f"),
+        Column("objective_error", "objective error", ".2e"),
+        Column("objective_order", "order", ".2f"),
+        _STATUS,
+    ),
+    "weak-strong": (
+        _METHOD,
+        _CELLS,
+        *_WORK,
+        Column("early_error", "early error", ".1e"),
+        Column("early_weak_error", "early weak error", ".1e"),
+        Column("fixed_iterations", "from fixed start", "d"),
+    ),
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Table:
+    """The outcome of a study, the same on every rank.
+
+    Attributes:
+        study: `"compare"`, `"refine"` or `"weak-strong"`.
+        problem: The problem's name.
+        rows: A dictionary for each run, in which `None` stands for what is not known.
+        notes: Sentences that go below the table: failures, rules and verdicts.
+        details: The study's settings and further findings, which also go into the JSON.
+        curves: For each row, lists of what was sampled during that run, if anything was.
+    """
+
+    study: str
+    problem: str
+    rows: list[Row]
+    notes: list[str]
+    details: dict[str, Any]
+    curves: list[dict[str, Any]] = field(default_factory=list)
+    _comm: Comm = field(default_factory=Comm.world, init=False)
+
+    def _shared_by(self, comm: Comm) -> "Table":
+        """Name the ranks that hold the table, of which the first prints and saves it."""
+        vars(self)["_comm"] = comm
+        return self
+
+    def show(self) -> None:
+        """Print the table, on rank 0 only."""
+        if self._comm.rank == 0:
+            print(self, end="\n\n", flush=True)
+
+    def to_dict(self) -> dict[str, Any]:
+        """All but the curves, with `None` for NaN and infinity."""
+        content = {"study": self.study, "problem": self.problem, **self.details}
+        return dict(_finite({**content, "rows": self.rows, "notes": self.notes}))
+
+    def to_json(self) -> str:
+        """`to_dict` as strict JSON."""
+        return json.dumps(self.to_dict(), indent=2, allow_nan=False) + "\n"
+
+    def to_csv(self) -> str:
+        """Every key of the rows, at full precision."""
+        buffer, keys = io.StringIO(), list(self.rows[0])
+        writer = csv.writer(buffer, lineterminator="\n")
+        writer.writerow(keys)
+        for row in _finite(self.rows):
+            writer.writerow(csv_text(v) if isinstance(v := row[key], str) else v for key in keys)
+        return buffer.getvalue()
+
+    def to_latex(self) -> str:
+        """A `tabular` of the printed columns, which needs no package."""
+        columns = self._shown()
+        lines = [
+            " & ".join(cells) + r" \\" for cells in self._cells(latex_text, _latex_number, "--")
+        ]
+        layout = "".join("r" if column.format else "l" for column in columns)
+        body = [lines[0], r"\hline", *lines[1:]]
+        return "\n".join([rf"\begin{{tabular}}{{{layout}}}", *body, r"\end{tabular}", ""])
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the table or its figure, and make the folder for it. Collective.
+
+        Args:
+            path: A file that ends in `.json`, `.csv`, `.tex`, `.png`, `.pdf` or `.svg`.
+        """
+        path = Path(path)
+        texts = {".csv": self.to_csv, ".json": self.to_json, ".tex": self.to_latex}
+        if (suffix := path.suffix.lower()) not in (*texts, *_FIGURES):
+            allowed = ", ".join((*texts, *_FIGURES))
+            raise InputError(f"path must end in one of {allowed}, got {str(path)!r}")
+        with self._comm.together():
+            if self._comm.rank == 0:
+                if suffix in texts:
+                    with writing(path):
+                        path.write_text(texts[suffix](), encoding="utf-8")
+                else:
+                    from fvi.studies.figures import draw
+
+                    draw(self, path)
+
+    def __str__(self) -> str:
+        cells, columns = self._cells(plain_text, str, "-"), self._shown()
+        widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+        layouts = [f"{'>' if c.format else '<'}{w}" for c, w in zip(columns, widths, strict=True)]
+        lines = ["  ".join(map(format, line, layouts)) for line in cells]
+        notes = ["", *map(plain_text, self.notes)] if self.notes else []
+        return "\n".join([*map(str.rstrip, lines), *notes])
+
+    def __repr__(self) -> str:
+        return f"<{self.study} of {self.problem}: {len(self.rows)} rows>"
+
+    def _shown(self) -> list[Column]:
+        """The columns that have something to say. No iterations at all is a finding."""
+        return [
+            column
+            for column in _COLUMNS[self.study]
+            if column.key == "iterations" or any(row[column.key] is not None for row in self.rows)
+        ]
+
+    def _cells(
+        self, text: Callable[[object], str], number: Callable[[str], str], missing: str
+    ) -> list[list[str]]:
+        def cell(value: Any, column: Column) -> str:
+            if value is None:
+                return missing
+            return number(format(value, column.format)) if column.format else text(value)
+
+        columns = self._shown()
+        body = [[cell(row[column.key], column) for column in columns] for row in _finite(self.rows)]
+        return [[text(column.heading) for column in columns], *body]
+
+
+def _latex_number(digits: str) -> str:
+    mantissa, _, exponent = digits.partition("e")
+    return rf"${mantissa} \times 10^{{{int(exponent)}}}$" if exponent else f"${digits}$"
+
+
+def _finite(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list):
+        return [_finite(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value
