@@ -1,0 +1,34 @@
+"""The examples of the pages on the command line and on problem files."""
+
+import re
+import shlex
+
+import pytest
+
+import fvi
+from fvi.files.expressions import FUNCTIONS
+from tests.conftest import has_full_stack
+from tests.support import ROOT
+
+
+def blocks(page, language):
+    return re.findall(rf"```{language}\n(.*?)```", (ROOT / "docs" / page).read_text("utf-8"), re.S)
+
+
+@pytest.mark.parametrize("block", blocks("command-line.md", "sh"), ids=["values", "start"])
+def test_the_commands_work(command, tmp_path, block):
+    for line in block.replace("out/", f"{tmp_path}/").splitlines():
+        if "duct" not in line or has_full_stack():
+            done = command(*shlex.split(line)[1:])
+            assert done.returncode == 0, (line, done.stderr)
+
+
+@pytest.mark.parametrize("index", [0, pytest.param(1, marks=pytest.mark.petsc)])
+def test_the_files_solve(tmp_path, index):
+    (tmp_path / "example.toml").write_text(blocks("problem-files.md", "toml")[index], "utf-8")
+    assert fvi.solve(fvi.load(tmp_path / "example.toml")).converged
+
+
+def test_every_function_is_listed():
+    words = set(re.findall(r"\w+", (ROOT / "docs" / "problem-files.md").read_text("utf-8")))
+    assert {name for name in FUNCTIONS if not re.match("a(rc)?(sin|cos|tan)", name)} <= words

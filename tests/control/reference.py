@@ -1,0 +1,101 @@
+"""Euler's discretisation written out plainly, and as a sparse QP for an independent solver."""
+
+import numpy as np
+import scipy.sparse as sp
+
+DOUBLE_INTEGRATOR = {"A": [[0, 1], [0, 0]], "B": [[0], [1]], "lower": -1, "upper": 1}
+ROCKET_CAR = DOUBLE_INTEGRATOR | {"initial": [6, 1], "horizon": 5, "terminal_quadratic": np.eye(2)}
+SINGULAR_ARC = DOUBLE_INTEGRATOR | {"initial": [0, 1], "horizon": 5, "state_quadratic": np.eye(2)}
+
+
+def at(value, t):
+    return np.asarray(value(t) if callable(value) else value, dtype=float)
+
+
+def nodes(data):
+    return data["horizon"] * np.linspace(0, 1, data["cells"] + 1) ** data.get("grading", 1)
+
+
+def simulate(data, u):
+    """The states and the cost of a control with shape (cells, inputs)."""
+    times, x = nodes(data), [np.array(data["initial"], dtype=float)]
+    n, m = at(data["B"], 0).shape
+    Q = data.get("state_quadratic", np.zeros((n, n)))
+    R = data.get("control_quadratic", np.zeros((m, m)))
+    cost = 0.0
+    for t, h, v in zip(times[:-1], np.diff(times), u.reshape(-1, m), strict=True):
+        rate = at(data["A"], t) @ x[-1] + at(data["B"], t) @ v + at(data.get("drift", 0), t)
+        x.append(x[-1] + h * rate)
+        cost += 0.5 * h * (x[-1] @ Q @ x[-1] + v @ R @ v)
+    miss = x[-1] - data.get("target", 0)
+    cost += 0.5 * miss @ data.get("terminal_quadratic", np.zeros((n, n))) @ miss
+    return np.array(x), cost + np.dot(data.get("terminal_linear", np.zeros(n)), x[-1])
+
+
+def piqp_optimum(data):
+    """PIQP's optimal cost, over the unknowns x₁ … x_K and then the controls."""
+    import piqp
+
+    times, cells = nodes(data), data["cells"]
+    n, m = at(data["B"], 0).shape
+    steps = list(zip(times[:-1], np.diff(times), strict=True))
+    flows = [np.eye(n) + h * at(data["A"], t) for t, h in steps]
+    inputs = sp.block_diag([sp.coo_array(h * at(data["B"], t)) for t, h in steps])
+    earlier = sp.block_diag([sp.coo_array(flow) for flow in flows]) @ sp.eye(cells * n, k=-n)
+    rows = sp.hstack([sp.eye(cells * n) - earlier, -inputs])
+    values = np.concatenate([h * at(data.get("drift", np.zeros(n)), t) for t, h in steps])
+    values[:n] += flows[0] @ data["initial"]
+    last = sp.eye(n, cells * (n + m), k=(cells - 1) * n)
+    if "final" in data:
+        rows, values = sp.vstack([rows, last]), np.append(values, data["final"])
+    weights = [
+        sp.kron(sp.diags(np.diff(times)), data.get(name, np.zeros((size, size))))
+        for name, size in (("state_quadratic", n), ("control_quadratic", m))
+    ]
+    H, target = data.get("terminal_quadratic", np.zeros((n, n))), data.get("target", np.zeros(n))
+    hessian = sp.block_diag(weights) + last.T @ sp.csr_matrix(H) @ last
+    linear = last.T @ (data.get("terminal_linear", np.zeros(n)) - H @ target)
+    lower, upper = (
+        np.append(np.full(cells * n, far), np.tile(np.broadcast_to(data.get(name, far), m), cells))
+        for name, far in (("lower", -np.inf), ("upper", np.inf))
+    )
+    solver = piqp.SparseSolver()
+    solver.settings.eps_abs = solver.settings.eps_duality_gap_abs = 1e-10
+    solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-11
+    solver.setup(hessian.tocsc(), linear, rows.tocsc(), values, x_l=lower, x_u=upper)
+    assert solver.solve() == piqp.PIQP_SOLVED
+    return solver.result.info.primal_obj + 0.5 * target @ H @ target
+
+
+def random_system(seed, kind, cost, cells=120):
+    """Up to 8 states and 3 inputs, on a graded mesh for odd seeds."""
+    rng = np.random.default_rng(seed)
+    n, m = rng.integers(2, 9), rng.integers(1, 4)
+    A, B = rng.normal(size=(n, n)) / np.sqrt(n), rng.normal(size=(n, m))
+    if kind == "uncontrollable":
+        A[n // 2 :, : n // 2] = B[n // 2 :] = 0
+        turn = np.linalg.qr(rng.normal(size=(n, n)))[0]
+        A, B = turn @ A @ turn.T, turn @ B
+    A += ((0.8 if kind == "unstable" else -0.2) - np.linalg.eigvals(A).real.max()) * np.eye(n)
+
+    def weight(size):
+        root = rng.normal(size=(size, rng.integers(1, size + 1)))
+        return root @ root.T / size
+
+    data = {"A": A, "B": B, "initial": 2 * rng.normal(size=n), "drift": 0.3 * rng.normal(size=n)}
+    data |= {"horizon": 3.0, "cells": cells, "grading": 1 + 0.5 * (seed % 2)}
+    data |= {"lower": -rng.uniform(0.2, 1, m), "upper": rng.uniform(0.2, 1, m)}
+    if "terminal" in cost:
+        data |= {"terminal_quadratic": weight(n), "target": rng.normal(size=n)}
+    if "linear" in cost:
+        data["terminal_linear"] = rng.normal(size=n)
+    if "state" in cost:
+        data["state_quadratic"] = weight(n)
+    if "control" in cost:
+        data["control_quadratic"] = 0.1 * weight(m)
+    if "final" in cost:
+        waves = np.sign(np.sin(np.outer(nodes(data)[1:], rng.uniform(1, 3, m))))
+        data["final"] = simulate(data, 0.8 * np.where(waves > 0, data["upper"], data["lower"]))[0][
+            -1
+        ]
+    return data

@@ -1,0 +1,210 @@
+import math
+import random
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+from fvi import InputError
+from fvi.fem.meshes import Domain
+from tests.fem.meshes.measures import boundary_measures, cell_count, measure, side_measures
+
+pytestmark = pytest.mark.petsc
+
+ROOT = Path(__file__).parents[3]
+DATA = Path(__file__).parent / "data"
+FOREIGN = ROOT.parent / "shared" / "meshes"
+PLATES = ["2.2-text", "2.2-binary", "4.1-text", "4.1-binary", "4.1-save-all"]
+PLATE_SIDES = {"both ends": 2, "entrée": 1, "7": 2}
+
+needs_foreign = pytest.mark.skipif(not FOREIGN.is_dir(), reason="other people's meshes are absent")
+
+
+def gmsh_text(nodes, elements):
+    """Format 2.2. An element is its Gmsh type, its physical tag and its nodes."""
+    lines = ["$MeshFormat", "2.2 0 8", "$EndMeshFormat", "$Nodes", len(nodes)]
+    lines += [f"{i} {x} {y} {z}" for i, (x, y, z) in enumerate(nodes, 1)]
+    lines += ["$EndNodes", "$Elements", len(elements)]
+    lines += [
+        f"{i} {kind} 2 {tag} 1 {' '.join(map(str, corners))}"
+        for i, (kind, tag, *corners) in enumerate(elements, 1)
+    ]
+    return "\n".join(map(str, [*lines, "$EndElements", ""]))
+
+
+def write_once(path, content):
+    from mpi4py import MPI
+
+    if MPI.COMM_WORLD.rank == 0:
+        path.write_text(content)
+    MPI.COMM_WORLD.barrier()
+    return path
+
+
+SQUARE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)]
+HALVES = [(2, 1, 1, 2, 3), (2, 1, 1, 3, 4)]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("name", "volume", "sides"),
+    [
+        ("l-shape", 3, {"notch": 2, "outer": 6}),
+        (
+            "disk",
+            24 * math.sin(math.pi / 24),
+            dict.fromkeys(("upper", "lower"), 48 * math.sin(math.pi / 48)),
+        ),
+        ("fichera", 7, {"notch": 3, "outer": 21}),
+    ],
+)
+def test_our_meshes_and_their_refinements(name, volume, sides):
+    domain = Domain.read(ROOT / "meshes" / f"{name}.msh")
+    assert measure(domain) == pytest.approx(volume)
+    assert side_measures(domain) == pytest.approx(sides)
+    assert side_measures(domain.refined()) == pytest.approx(sides)
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("name", PLATES)
+def test_every_gmsh_format_with_overlapping_groups(name):
+    domain = Domain.read(DATA / f"{name}.msh")
+    assert measure(domain) == pytest.approx(2)
+    assert side_measures(domain) == pytest.approx(PLATE_SIDES)
+    assert side_measures(domain.refined()) == pytest.approx(PLATE_SIDES)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+@pytest.mark.parametrize("name", ["2.2-text", "4.1-text"])
+def test_a_mesh_saved_by_a_windows_editor(tmp_path, name, encoding):
+    source = (DATA / f"{name}.msh").read_text("utf-8")
+    (tmp_path / "PLATE.MSH").write_bytes(source.replace("\n", " \r\n\r\n").encode(encoding))
+    assert side_measures(Domain.read(tmp_path / "PLATE.MSH")) == pytest.approx(PLATE_SIDES)
+
+
+@pytest.mark.parallel
+def test_one_cell_with_an_unused_node_off_the_origin_plane(shared_path):
+    nodes = [(9, 9, 9), *((x, y, 5) for x, y, _ in SQUARE)]
+    text = gmsh_text(nodes, [(1, 4, 2, 3), (3, 1, 5, 4, 3, 2)])
+    domain = Domain.read(write_once(shared_path / "one.msh", text))
+    assert (domain.mesh.geometry.dim, domain.mesh.geometry.index_map().size_global) == (2, 4)
+    assert measure(domain) == pytest.approx(1)
+    assert side_measures(domain) == pytest.approx({"4": 1})
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cell_type", ["tetrahedron", "hexahedron"])
+def test_xdmf_as_dolfinx_writes_it(shared_path, cell_type):
+    box = Domain.box([[0, 0, 0], [1, 2, 3]], 2, cell_type=cell_type)
+    from dolfinx.io import XDMFFile
+
+    with XDMFFile(box.mesh.comm, shared_path / "box.xdmf", "w") as file:
+        file.write_mesh(box.mesh)
+        file.write_meshtags(box.facet_tags, box.mesh.geometry)
+    domain = Domain.read(shared_path / "box.xdmf")
+    assert measure(domain) == pytest.approx(6)
+    assert side_measures(domain) == pytest.approx(
+        dict(zip("123456", [6, 6, 3, 3, 2, 2], strict=True))
+    )
+
+
+@pytest.mark.parallel
+def test_a_line_from_a_file_has_two_ends(shared_path):
+    nodes = [(i * i, 0, 0) for i in range(61)]
+    text = gmsh_text(nodes, [(15, 3, 61), *((1, 1, i, i + 1) for i in range(1, 61))])
+    domain = Domain.read(write_once(shared_path / "line.msh", text)).refined()
+    assert measure(domain) == pytest.approx(3600)
+    assert side_measures(domain) == {"3": 1}
+    assert boundary_measures(domain) == pytest.approx([2, 2])
+
+
+@pytest.mark.parametrize("storage", ["XML", "HDF"])
+def test_xdmf_as_meshio_writes_it(tmp_path, storage):
+    import meshio
+
+    cells = [("triangle", [[0, 1, 2], [0, 2, 3]]), ("line", [[0, 1], [1, 2]])]
+    mesh = meshio.Mesh(np.array(SQUARE) * 0.1, cells, cell_data={"marks": [[1, 1], [5, 6]]})
+    meshio.xdmf.write(tmp_path / "square.xdmf", mesh, data_format=storage)
+    domain = Domain.read(tmp_path / "square.xdmf")
+    assert side_measures(domain) == pytest.approx({"5": 0.1, "6": 0.1}, rel=1e-14)
+    if storage == "HDF":
+        (tmp_path / "square.h5").unlink()
+        with pytest.raises(InputError, match=r"'square\.h5' is missing"):
+            Domain.read(tmp_path / "square.xdmf")
+
+
+BAD_FILES = {
+    "is empty": "",
+    "not a Gmsh mesh": "Point(1) = {0, 0, 0};",
+    "format 4 is not supported": gmsh_text(SQUARE, HALVES).replace("2.2", "4"),
+    "cut short": gmsh_text(SQUARE, HALVES)[:-20],
+    "damaged": gmsh_text(SQUARE, [(2, 1, 1, 2, 77)]),
+    "not finite": gmsh_text([("nan", 0, 0), *SQUARE[1:]], HALVES),
+    "holds no cells": gmsh_text(SQUARE, [(15, 1, 1)]),
+    "mixes cell types": gmsh_text([*SQUARE, (2, 0, 0)], [(3, 1, 1, 2, 3, 4), (2, 1, 2, 5, 3)]),
+    "curved cells": gmsh_text([*SQUARE, (0.5, 0, 0), (1, 0.5, 0)], [(9, 1, 1, 2, 3, 5, 6, 4)]),
+    "add a Physical Surface": gmsh_text(SQUARE, [(1, 1, 1, 2), (1, 1, 2, 3)]),
+    "add a Physical Volume": gmsh_text([(0, 0, 1), *SQUARE[1:]], HALVES),
+    "flat or tangled": gmsh_text(SQUARE, [(3, 1, 1, 2, 4, 3)]),
+    "overlap": gmsh_text([*SQUARE, (2, 0, 0)], [*HALVES, (2, 1, 1, 3, 5)]),
+    "is a facet of a cell": gmsh_text(SQUARE, [(1, 3, 2, 4), *HALVES]),
+}
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("cause", BAD_FILES)
+def test_a_bad_file_is_refused_on_every_rank(shared_path, cause):
+    with pytest.raises(InputError, match=rf"bad\.msh: .*{cause}"):
+        Domain.read(write_once(shared_path / "bad.msh", BAD_FILES[cause]))
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("name", "cause"), [("gone.msh", "no such file"), ("plate.geo", "with gmsh")]
+)
+def test_a_wrong_path_is_refused_on_every_rank(name, cause):
+    with pytest.raises(InputError, match=cause):
+        Domain.read(DATA / name)
+
+
+@pytest.mark.parametrize("name", PLATES)
+def test_random_damage_gives_a_mesh_or_a_message(tmp_path, name):
+    sound, generator, refused = (DATA / f"{name}.msh").read_bytes(), random.Random(1), 0
+    for _ in range(60):
+        start = generator.randrange(len(sound))
+        patch = generator.choice([b"", b"0", b"-1", b"99", b"\xff", b"\n", b"$"])
+        (tmp_path / "a.msh").write_bytes(sound[:start] + patch + sound[start + 1 :])
+        try:
+            assert measure(Domain.read(tmp_path / "a.msh")) > 0
+        except InputError:
+            refused += 1
+    assert refused > 10
+
+
+@needs_foreign
+@pytest.mark.parallel
+@pytest.mark.parametrize(
+    ("name", "cells", "volume", "boundaries"),
+    [
+        ("square", 184, 1, {"left", "right", "top"}),
+        ("annulus", 98, 0.7352671039, {"exter", "inter"}),
+        ("cylinder_stokes", 293, 48.4504709374, set()),
+        ("square_quad", 196, 0.1, {"bottom", "top", "leftside", "rightside"}),
+        ("gmsh-3d-binary-64", 364, 1, {"boundary"}),
+    ],
+)
+def test_other_peoples_meshes(name, cells, volume, boundaries):
+    domain = Domain.read(FOREIGN / f"{name}.msh")
+    assert cell_count(domain) == cells
+    assert measure(domain) == pytest.approx(volume, abs=1e-9)
+    assert set(domain.boundaries) == boundaries
+
+
+@needs_foreign
+@pytest.mark.parametrize(
+    ("name", "message"),
+    [("mixedtriquad", "mixes cell types.*Recombine"), ("quadratic_tri", "curved cells.*-order 1")],
+)
+def test_other_peoples_meshes_that_are_refused(name, message):
+    with pytest.raises(InputError, match=message):
+        Domain.read(FOREIGN / f"{name}.msh")

@@ -1,0 +1,56 @@
+import numpy as np
+import pytest
+
+import fvi
+from fvi.fem import output
+from fvi.plots.fields import plot_fields
+
+pytestmark = [pytest.mark.petsc, pytest.mark.parallel]
+
+
+def test_control_state_and_active_set_share_one_grid(shared_path):
+    import meshio
+
+    domain = fvi.fem.Domain.rectangle([[0, 0], [4, 1]], (4, 1), cell_type="quadrilateral")
+    problem = fvi.fem.EllipticControl(
+        domain,
+        target=0,
+        lower=1,
+        upper=3,
+        source=lambda x, y: -np.clip(np.floor(x) + 0.5, 1, 3),
+        dirichlet=lambda x, y: x - y,
+    )
+    fields = output.fields(problem, lambda x, y: np.clip(x, 1, 3))
+    output.write_fields(shared_path / "a.xdmf", fields)
+    plot_fields(shared_path / "a.png", "title", fields)
+    mesh = meshio.read(shared_path / "a.xdmf")
+    order = np.argsort(mesh.points[mesh.cells[0].data, 0].mean(axis=1))
+    assert mesh.cell_data["control"][0].ravel()[order].tolist() == [1, 1.5, 2.5, 3]
+    assert mesh.cell_data["active_set"][0].ravel()[order].tolist() == [-1, 0, 0, 1]
+    np.testing.assert_allclose(mesh.point_data["state"].ravel(), mesh.points @ [1, -1], atol=1e-12)
+    assert domain.mesh.comm.rank or (shared_path / "a.png").stat().st_size
+
+
+def test_each_time_step_has_its_grid(shared_path):
+    from xml.etree import ElementTree
+
+    import h5py
+
+    domain = fvi.fem.Domain.interval(0, 1, 3)
+    problem = fvi.fem.ParabolicControl(domain, horizon=4, steps=2, target=0, dirichlet=None)
+    fields = output.fields(problem, 3)
+    output.write_fields(shared_path / "a.xdmf", fields)
+    plot_fields(shared_path / "a.png", "title", fields)
+    grids = ElementTree.parse(shared_path / "a.xdmf").findall("Domain/Grid/Grid")
+    assert [float(grid.find("Time").get("Value")) for grid in grids] == [2, 4]
+    with h5py.File(shared_path / "a.h5") as file:
+        for grid, state in zip(grids, (6, 12), strict=True):
+            name = grid.find("Attribute[@Name='state']/DataItem").text.partition(":")[2]
+            np.testing.assert_allclose(file[name], state)
+
+
+def test_a_dirichlet_value_is_no_contact():
+    problem = fvi.fem.Obstacle(fvi.fem.Domain.interval(0, 4, 4), lower=-1)
+    fields = output.fields(problem, lambda x: abs(x - 2) / 2 - 1)
+    expected = np.where(problem.space.coordinates == 2, -1, 0)
+    np.testing.assert_array_equal(fields["active_set"].array, expected)
