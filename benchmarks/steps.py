@@ -11,14 +11,6 @@ from benchmarks.harness import QUICK, Timing, heading, measure, on_ranks, peak_b
 from fvi.linalg.jit import kernels
 from tests.methods import formulas
 
-METHODS = [
-    "inertial-projection-contraction",
-    "multi-parameter-projection",
-    "mann-subgradient-extragradient",
-    "inertial-hyperplane",
-    "minimum-norm-subgradient-extragradient",
-    "relaxed-inertial-subgradient-extragradient",
-]
 LARGE = 10**5 if QUICK else 10**7
 SLOPE = 0.3
 
@@ -29,7 +21,7 @@ def contestants(name, cells):
     offset, start = H.vector(lambda t: 0.5 * np.sin(9 * t)), H.vector(np.cos)
     problem = fvi.VI(fvi.operators.Affine(H, SLOPE, offset), fvi.sets.Box(H, -1, 1))
     b, x0, width = offset.gather(), start.gather(), 1 / cells
-    theirs = getattr(formulas, name.replace("-", "_"))(
+    theirs = formulas.BY_NAME[name](
         lambda x: SLOPE * x + b, lambda x: np.clip(x, -1, 1), lambda x, y: width * (x @ y), x0, x0
     )
     return fvi.iterate(problem, name, x0=start, copy=False), theirs
@@ -76,7 +68,7 @@ def copy_rate(cells):
 
 def large():
     heading(f"A step at {LARGE:,} unknowns")
-    for name in METHODS:
+    for name in formulas.BY_NAME:
         ours, theirs = contestants(name, LARGE)
         advance(ours, 2), advance(theirs, 2)
         own = measure(lambda ours=ours: advance(ours, 1), budget=np.inf)
@@ -94,7 +86,7 @@ def large():
 def small():
     heading("A step at 5 unknowns")
     steps, repeats = 20, 5 if QUICK else 100  # Few enough steps that neither has converged.
-    for name in METHODS:
+    for name in formulas.BY_NAME:
         seconds, last = [[], []], [None, None]
         for _ in range(repeats):
             for side, states in enumerate(contestants(name, 5)):
@@ -110,7 +102,8 @@ def small():
 
 def solve_hammerstein(cells):
     def work(cells):
-        return fvi.solve(fvi.catalog.load("hammerstein", cells=cells), METHODS[0])
+        problem = fvi.catalog.load("hammerstein", cells=cells)
+        return fvi.solve(problem, "inertial-projection-contraction")
 
     work(100)
     before = peak_bytes()

@@ -1,20 +1,16 @@
 """The manual's commands and snippets run, and the manual builds."""
 
-import re
 import shlex
 
 import pytest
 
+from tests.manual import blocks
 from tests.support import ROOT, run, run_fvi, run_python
 
 pytestmark = pytest.mark.petsc
 
 PAGES = ["tutorial", "problems", "methods", "results", "checkpoints", "architecture"]
 FILES = [ROOT / "README.md", *(ROOT / "docs" / f"{page}.md" for page in PAGES)]
-
-
-def blocks(file, language):
-    return re.findall(rf"^```{language}\n(.*?)^```", file.read_text("utf-8"), re.M | re.S)
 
 
 @pytest.mark.parametrize("file", FILES, ids=lambda file: file.name)

@@ -6,6 +6,7 @@ import scipy.sparse as sp
 DOUBLE_INTEGRATOR = {"A": [[0, 1], [0, 0]], "B": [[0], [1]], "lower": -1, "upper": 1}
 ROCKET_CAR = DOUBLE_INTEGRATOR | {"initial": [6, 1], "horizon": 5, "terminal_quadratic": np.eye(2)}
 SINGULAR_ARC = DOUBLE_INTEGRATOR | {"initial": [0, 1], "horizon": 5, "state_quadratic": np.eye(2)}
+TRANSFER = DOUBLE_INTEGRATOR | {"initial": [-1, 0], "final": [0, 0], "horizon": 2.3}
 
 
 def at(value, t):
@@ -30,6 +31,12 @@ def simulate(data, u):
     miss = x[-1] - data.get("target", 0)
     cost += 0.5 * miss @ data.get("terminal_quadratic", np.zeros((n, n))) @ miss
     return np.array(x), cost + np.dot(data.get("terminal_linear", np.zeros(n)), x[-1])
+
+
+def final_state_map(data):
+    """S and the uncontrolled final state, for one input: a control u ends at free + S @ u."""
+    free = simulate(data, np.zeros(data["cells"]))[0][-1]
+    return np.array([simulate(data, unit)[0][-1] - free for unit in np.eye(data["cells"])]).T, free
 
 
 def piqp_optimum(data):

@@ -14,25 +14,22 @@ from tests.control.reference import (
     DOUBLE_INTEGRATOR,
     ROCKET_CAR,
     SINGULAR_ARC,
+    TRANSFER,
+    final_state_map,
     piqp_optimum,
     random_system,
     simulate,
 )
+from tests.solving import fails, iterates
 
 BOTH = pytest.mark.parametrize("method", ["terminal-newton", "interior-point"])
 MESH = {"cells": 200, "grading": 1.3}
-TRANSFER = DOUBLE_INTEGRATOR | {"initial": [-1, 0], "final": [0, 0], "horizon": 2.3}
 WEIGHTED = [
     (ROCKET_CAR, "terminal_quadratic"),
     (SINGULAR_ARC, "state_quadratic"),
     (TRANSFER | {"control_quadratic": np.eye(1)}, "control_quadratic"),
     (TRANSFER | {"state_quadratic": np.eye(2)}, "state_quadratic"),
 ]
-
-
-def failing(problem, *arguments, **options):
-    with pytest.warns(fvi.ConvergenceWarning):
-        return fvi.solve(problem, *arguments, **options)
 
 
 @pytest.mark.parametrize("factor", [1e-8, 1e8])
@@ -58,8 +55,8 @@ def test_the_units_of_the_states_do_not_hide_a_miss(units):
     result = fvi.solve(problem)
     assert result.objective == pytest.approx(piqp_optimum(data), rel=1e-7)
     assert fvi.solve(problem, "extragradient", x0=result, tol=1e-6).iterations == 0
-    assert not failing(problem, "extragradient", max_iter=3).converged
-    assert failing(LinearControl(**scaled | {"horizon": 1.9})).status == "unreachable"
+    assert not fails(problem, "extragradient", max_iter=3).converged
+    assert fails(LinearControl(**scaled | {"horizon": 1.9})).status == "unreachable"
 
 
 @pytest.mark.parametrize("seed", [0, 1, 2, 3, 8, 20, 32])
@@ -82,13 +79,13 @@ def test_an_input_in_small_units_is_not_overlooked(method):
     problem = LinearControl(np.zeros((2, 2)), np.diag([1, 1e-9]), **data, terminal_quadratic=1)
     half_done = np.tile([-1.0, 0.0], (5, 1))
     assert fvi.solve(problem, method, x0=half_done).objective == pytest.approx(4)
-    assert not failing(problem, "extragradient", max_iter=10).converged
+    assert not fails(problem, "extragradient", max_iter=10).converged
 
 
 def test_a_search_that_runs_out_of_cells_says_so():
     data = {"A": [[-1000, 0], [1, -1]], "B": [1000, 0], "initial": [0, 1], "final": 0}
     data = DOUBLE_INTEGRATOR | data | {"horizon": "minimize"}
-    assert "Use more cells" in failing(LinearControl(**data, cells=100)).message
+    assert "Use more cells" in fails(LinearControl(**data, cells=100)).message
     assert fvi.solve(LinearControl(**data)).horizon == pytest.approx(np.log(2), rel=0.01)
 
 
@@ -102,7 +99,7 @@ def test_an_overflow_is_blamed_on_the_system(method):
 def test_a_tiny_cost_does_not_let_any_arriving_control_pass():
     arriving = fvi.solve(LinearControl(**TRANSFER, **MESH, state_quadratic=1))
     tiny = LinearControl(**TRANSFER, **MESH, control_quadratic=1e-10)
-    assert not failing(tiny, "extragradient", x0=arriving.x, max_iter=0).converged
+    assert not fails(tiny, "extragradient", x0=arriving.x, max_iter=0).converged
 
 
 @pytest.mark.parametrize("weight", ["state_quadratic", "terminal_quadratic"])
@@ -112,7 +109,7 @@ def test_an_inverted_pendulum_converges_at_its_rounding_level(weight):
     result = fvi.solve(LinearControl(**data))
     assert "rounding" in result.message
     assert result.objective == pytest.approx(piqp_optimum(data), rel=1e-9)
-    assert failing(LinearControl(**data | {"horizon": 20, "cells": 10**4})).status == "stagnated"
+    assert fails(LinearControl(**data | {"horizon": 20, "cells": 10**4})).status == "stagnated"
 
 
 @BOTH
@@ -122,7 +119,7 @@ def test_nan_from_a_terminal_cost(method, defined_above):
     def cost(x):
         return (0.0 if x[0] > defined_above else np.nan), np.zeros(2)
 
-    result = failing(LinearControl(**ROCKET_CAR, cells=30, terminal_cost=cost), method)
+    result = fails(LinearControl(**ROCKET_CAR, cells=30, terminal_cost=cost), method)
     assert result.status == "non-finite"
     assert "terminal_cost" in result.message
     assert np.abs(result.x.gather()).max() <= 1
@@ -133,7 +130,7 @@ def test_nan_from_a_terminal_cost(method, defined_above):
 @pytest.mark.parametrize("change", [{}, {"lower": None, "terminal_quadratic": [0, 1]}])
 def test_an_unbounded_problem(method, change):
     data = ROCKET_CAR | {"upper": None, "terminal_quadratic": 0, "terminal_linear": [-1, 0]}
-    assert failing(LinearControl(**data | change, cells=30), method).status == "unbounded"
+    assert fails(LinearControl(**data | change, cells=30), method).status == "unbounded"
 
 
 @BOTH
@@ -147,7 +144,7 @@ def test_a_distant_target_is_not_called_unbounded(method):
 def test_a_huge_multiplier_is_neither_unbounded_nor_an_excuse(seed, factor):
     data = random_system(seed, "stable", "state final", cells=200)
     problem = LinearControl(**data | {"state_quadratic": factor * data["state_quadratic"]})
-    assert failing(problem, max_iter=1).status == "max-iterations"
+    assert fails(problem, max_iter=1).status == "max-iterations"
     u = fvi.solve(problem).x.gather()
     assert simulate(data, u)[0][-1] == pytest.approx(data["final"], abs=1e-7)
 
@@ -156,10 +153,9 @@ def test_a_huge_multiplier_is_neither_unbounded_nor_an_excuse(seed, factor):
 @pytest.mark.parametrize("method", ["auto", "extragradient"])
 def test_an_unreachable_state_comes_with_its_distance(method):
     data = TRANSFER | {"horizon": 1.5, "cells": 40, "grading": 1.5}
-    free = simulate(data, np.zeros(40))[0][-1]
-    S = np.array([simulate(data, unit)[0][-1] - free for unit in np.eye(40)]).T
+    S, free = final_state_map(data)
     distance = np.linalg.norm(lsq_linear(S, -free, (-1, 1), "bvls", tol=1e-14).fun)
-    result = failing(LinearControl(**data, control_quadratic=1), method)
+    result = fails(LinearControl(**data, control_quadratic=1), method)
     assert result.status == "unreachable"
     assert result.distance == pytest.approx(distance, rel=1e-7)
     assert f"{distance:.6g}" in result.message
@@ -175,7 +171,7 @@ def test_an_unreachable_state_comes_with_its_distance(method):
     ids=["too weak", "runs away", "uncontrollable"],
 )
 def test_a_state_that_no_horizon_reaches(data, distance):
-    result = failing(LinearControl(**data, lower=-1, upper=1, horizon="minimize"))
+    result = fails(LinearControl(**data, lower=-1, upper=1, horizon="minimize"))
     assert result.status == "unreachable"
     assert result.distance == pytest.approx(distance, rel=0.01)
 
@@ -229,11 +225,6 @@ def test_an_error_in_a_coefficient_on_one_rank_reaches_all():
     "data", [data for data, _ in WEIGHTED[:3]], ids=["terminal", "running", "final"]
 )
 def test_a_checkpoint_resumes_with_the_same_iterates_on_other_ranks(data, shared_path):
-    def iterates(problem, **options):
-        seen = []
-        fvi.solve(problem, callback=lambda state: seen.append(state.x.gather()), **options)
-        return np.array(seen)
-
     split, alone = (LinearControl(**data, **MESH, comm=comm) for comm in (None, Comm.alone()))
     path = shared_path / "run.ckpt"
     whole = iterates(split)

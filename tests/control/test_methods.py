@@ -11,9 +11,10 @@ from fvi.control import LinearControl
 from fvi.control.proximal import Proximal
 from fvi.linalg import Comm
 from tests.control.reference import (
-    DOUBLE_INTEGRATOR,
     ROCKET_CAR,
     SINGULAR_ARC,
+    TRANSFER,
+    final_state_map,
     piqp_optimum,
     random_system,
     simulate,
@@ -21,7 +22,6 @@ from tests.control.reference import (
 from tests.support import ROOT
 
 BOTH = pytest.mark.parametrize("method", ["terminal-newton", "interior-point"])
-TRANSFER = DOUBLE_INTEGRATOR | {"initial": [-1, 0], "final": [0, 0], "horizon": 2.3}
 COSTS = ["terminal", "terminal linear", "state", "state control terminal", "control final"]
 
 
@@ -87,10 +87,9 @@ def test_unusual_bounds(method, change):
 @pytest.mark.parallel
 def test_a_users_terminal_cost(method):
     data = ROCKET_CAR | {"terminal_quadratic": np.zeros((2, 2)), "cells": 30, "grading": 1.4}
-    free = simulate(data, np.zeros(30))[0][-1]
-    S = np.array([simulate(data, unit)[0][-1] - free for unit in np.eye(30)])
+    S, free = final_state_map(data)
     expected = minimize(
-        lambda u: (np.cosh(free + u @ S).sum(), S @ np.sinh(free + u @ S)),
+        lambda u: (np.cosh(free + S @ u).sum(), S.T @ np.sinh(free + S @ u)),
         np.zeros(30),
         jac=True,
         bounds=[(-1, 1)] * 30,

@@ -9,17 +9,12 @@ import fvi
 from fvi.control import InteriorPoint, LinearControl
 from fvi.linalg import Comm
 from tests.control.reference import ROCKET_CAR, SINGULAR_ARC, piqp_optimum, random_system
+from tests.solving import iterates
 
 COLD = InteriorPoint(nested=False)
 FULLER = SINGULAR_ARC | {"state_quadratic": np.diag([1.0, 0.0])}
 SWITCH = ROCKET_CAR | {"state_quadratic": 0.01 * np.eye(2)}
 MESH = {"cells": 1003, "grading": 1.5}
-
-
-def iterates(problem, method="auto", **options):
-    seen = []
-    fvi.solve(problem, method, callback=lambda state: seen.append(state.x.gather()), **options)
-    return np.array(seen)
 
 
 @pytest.mark.parametrize("grading", [1, 1.5])

@@ -4,6 +4,7 @@ import signal
 import struct
 import time
 import zlib
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -13,6 +14,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fvi
 from fvi import methods
 from tests.problems import general_methods, graded
+from tests.solving import recorded
 from tests.support import finish, run_python, start
 
 pytestmark = pytest.mark.filterwarnings("ignore::fvi.ConvergenceWarning")
@@ -21,20 +23,17 @@ FIXTURES = Path(__file__).parent / "fixtures"
 METHOD = "inertial-projection-contraction"
 
 
-def iterates(problem, method, **options):
-    seen = []
-    options |= {"tol": 1e-13, "callback": lambda state: seen.append(state.x.gather())}
-    return fvi.solve(problem, method, **options), seen
+tightly = partial(recorded, tol=1e-13)
 
 
 @pytest.mark.parallel
 @pytest.mark.parametrize("method", general_methods(3), ids=lambda method: method.name)
 def test_a_resumed_run_has_the_same_iterates(method, shared_path):
     problem, file = graded(select="minimum-norm" if method.selects else None), shared_path / "c"
-    straight, expected = iterates(problem, method, max_iter=12)
+    straight, expected = tightly(problem, method, max_iter=12)
     fvi.solve(problem, method, tol=1e-13, max_iter=2, checkpoint=file)
-    resumed, seen = iterates(problem, method, max_iter=12, resume=file)
-    assert seen
+    resumed, seen = tightly(problem, method, max_iter=12, resume=file)
+    assert len(seen)
     assert_array_equal(seen, expected[2:])
     assert (resumed.status, resumed.evaluations) == (straight.status, straight.evaluations)
     assert_array_equal(resumed.history["step"], straight.history["step"])
@@ -54,8 +53,8 @@ def test_on_other_numbers_of_ranks_and_other_storage(tmp_path):
     assert run_python(SOLVE, file, 4, ranks=3).returncode == 0
     assert run_python(SOLVE, file, 8, file, ranks=2).returncode == 0
     assert run_python(SOLVE, file, 12, file, env={"FVI_BACKEND": "numpy"}).returncode == 0
-    _, seen = iterates(graded(), METHOD, max_iter=15, resume=file)
-    assert_allclose(seen, iterates(graded(), METHOD, max_iter=15)[1][12:], rtol=0, atol=1e-14)
+    _, seen = tightly(graded(), METHOD, max_iter=15, resume=file)
+    assert_allclose(seen, tightly(graded(), METHOD, max_iter=15)[1][12:], rtol=0, atol=1e-14)
 
 
 ENDLESS = """
@@ -110,8 +109,8 @@ def test_killed_during_a_write(tmp_path):
 
 
 def test_version_1_files_still_open():
-    _, seen = iterates(graded(), METHOD, max_iter=8, resume=FIXTURES / "checkpoint-1.fvi")
-    assert_allclose(seen, iterates(graded(), METHOD, max_iter=8)[1][5:], rtol=0, atol=1e-14)
+    _, seen = tightly(graded(), METHOD, max_iter=8, resume=FIXTURES / "checkpoint-1.fvi")
+    assert_allclose(seen, tightly(graded(), METHOD, max_iter=8)[1][5:], rtol=0, atol=1e-14)
     result = fvi.load_result(FIXTURES / "result-1.fvi")
     assert (result.converged, result.method) == (True, METHOD)
     assert graded().error(result.x) < 1e-7

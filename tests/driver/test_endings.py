@@ -8,17 +8,10 @@ from numpy.testing import assert_allclose, assert_array_equal
 import fvi
 from fvi import methods
 from tests.problems import general_methods, graded, plane, rotation
+from tests.solving import fails
 
 quietly = pytest.mark.filterwarnings("ignore::fvi.ConvergenceWarning")
 SOME = ["auto", "inertial-projection-contraction", "inertial-hyperplane", "anderson-extragradient"]
-
-
-def fails(problem, method="auto", **options):
-    with pytest.warns(fvi.ConvergenceWarning):
-        result = fvi.solve(problem, method, **options)
-    assert not result.converged
-    assert np.isfinite(result.x.gather()).all()
-    return result
 
 
 @pytest.mark.parallel

@@ -6,6 +6,7 @@ import pytest
 import fvi
 from fvi.fem import Domain, EllipticControl
 from fvi.methods import SemismoothNewton
+from tests.fem.taylor import assert_remainders_are_the_hessians
 
 pytestmark = pytest.mark.petsc
 
@@ -93,13 +94,7 @@ def graded_problem(control_space, comm=None, **changes):
 @pytest.mark.parallel
 @pytest.mark.parametrize("control_space", ["DG0", "P1"])
 def test_taylor_remainders_are_the_hessians(control_space):
-    problem = graded_problem(control_space)
-    space, F = problem.space, problem.F
-    u, d = space.random(1), space.random(2)
-    curvature = space.inner(F.derivative(u)(d), d)
-    for h in (10, 1):
-        change = problem.objective(u + h * d) - problem.objective(u)
-        assert change - h * space.inner(F(u), d) == pytest.approx(h**2 * curvature / 2, rel=1e-8)
+    assert_remainders_are_the_hessians(graded_problem(control_space))
 
 
 @pytest.mark.parallel

@@ -5,6 +5,7 @@ import pytest
 
 import fvi
 from fvi.fem import Domain, ParabolicControl
+from tests.fem.taylor import assert_remainders_are_the_hessians
 
 pytestmark = pytest.mark.petsc
 
@@ -29,13 +30,7 @@ def moving_problem(control_space="DG0", steps=4, **changes):
 @pytest.mark.parallel
 @pytest.mark.parametrize(("control_space", "steps"), [("DG0", 4), ("P1", 3), ("DG0", 1)])
 def test_taylor_remainders_are_the_hessians(control_space, steps):
-    problem = moving_problem(control_space, steps)
-    space, F = problem.space, problem.F
-    u, d = space.random(1), space.random(2)
-    curvature = space.inner(F.derivative(u)(d), d)
-    for h in (10, 1):
-        change = problem.objective(u + h * d) - problem.objective(u)
-        assert change - h * space.inner(F(u), d) == pytest.approx(h**2 * curvature / 2, rel=1e-8)
+    assert_remainders_are_the_hessians(moving_problem(control_space, steps))
 
 
 @pytest.mark.parallel

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from fvi import InputError
 from fvi.files.expressions import FUNCTIONS, parse
 
-seeded = settings(derandomize=True, database=None, deadline=None, max_examples=300)
+fuzz = settings(max_examples=300)
 
 
 @pytest.mark.parametrize(
@@ -130,7 +130,7 @@ WORDS = [
 ]
 
 
-@seeded
+@fuzz
 @given(st.one_of(st.text(max_size=30), st.lists(st.sampled_from(WORDS), max_size=12).map(" ".join)))
 def test_any_text_gives_numbers_or_a_message(text):
     with contextlib.suppress(InputError):
@@ -151,7 +151,7 @@ def extend(inner):
     )
 
 
-@seeded
+@fuzz
 @given(st.recursive(st.sampled_from(["t", "2.0", "0.3"]), extend, max_leaves=8))
 def test_precedence_is_pythons(text):
     value = parse(text, ("t",))

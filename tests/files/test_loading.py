@@ -1,16 +1,16 @@
 import contextlib
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
 import scipy.io
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fvi
+from tests.support import ROOT
 
-CONTROLS = Path(__file__).parents[2] / "controls"
+CONTROLS = ROOT / "controls"
 
 CLEAN = """\
 # Größe in µm
@@ -166,13 +166,7 @@ def test_a_missing_file_is_refused_on_every_rank():
         fvi.load(CONTROLS / "gone.toml")
 
 
-fuzz = settings(
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=250,
-    suppress_health_check=[HealthCheck.function_scoped_fixture],
-)
+fuzz = settings(max_examples=250)
 SCRAPS = [*"[]{}=,.#\"'\\\n -0t“−", "inf", "nan", "true", "1e308", "2024-01-02", '"""', "a.csv"]
 EDITS = st.lists(
     st.tuples(st.integers(0, len(CLEAN)), st.integers(0, 4), st.sampled_from(["", *SCRAPS])),

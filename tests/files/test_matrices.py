@@ -87,7 +87,7 @@ def test_csv_that_is_not_guessed(tmp_path, content, cause):
         read(tmp_path, "B.csv", content)
 
 
-@settings(derandomize=True, database=None, deadline=None, max_examples=400)
+@settings(max_examples=400)
 @given(st.text('01,;.-e\t\n "a#', max_size=25), st.sampled_from(["vector", "square", "matrix"]))
 def test_any_csv_gives_a_matrix_or_a_message(text, form):
     with contextlib.suppress(InputError):

@@ -1,17 +1,16 @@
 import contextlib
 import math
-from pathlib import Path
 
 import numpy as np
 import pytest
-from hypothesis import HealthCheck, given, settings
+from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import fvi
+from tests.support import ROOT
 
 pytestmark = pytest.mark.petsc
 
-ROOT = Path(__file__).parents[2]
 
 # With u = 1 the state is y = x, which linear elements hold exactly.
 ELLIPTIC = """\
@@ -139,13 +138,7 @@ VALUES = st.recursive(
 )
 
 
-@settings(
-    derandomize=True,
-    database=None,
-    deadline=None,
-    max_examples=120,
-    suppress_health_check=[HealthCheck.function_scoped_fixture],
-)
+@settings(max_examples=120)
 @given(st.sampled_from(KEYS.split()), VALUES)
 def test_any_value_gives_a_problem_or_a_message(tmp_path, key, value):
     with contextlib.suppress(fvi.InputError):

@@ -135,3 +135,16 @@ def relaxed_inertial_subgradient_extragradient(F, P, dot, previous, x):
         previous, x = x, 0.55 * x + 0.45 * z
         yield x, w, y, lam
         lam = step_y(lam, 0.5, n**-2, w, y, z, Fw - Fy, dot)
+
+
+BY_NAME = {
+    formula.__name__.replace("_", "-"): formula
+    for formula in (
+        inertial_projection_contraction,
+        multi_parameter_projection,
+        mann_subgradient_extragradient,
+        inertial_hyperplane,
+        minimum_norm_subgradient_extragradient,
+        relaxed_inertial_subgradient_extragradient,
+    )
+}

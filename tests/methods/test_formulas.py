@@ -56,19 +56,9 @@ def assert_follows(method, reference, select=None, steps=STEPS):
     assert (P(unprojected) != unprojected).any()
 
 
-@pytest.mark.parametrize(
-    "name",
-    [
-        "inertial-projection-contraction",
-        "multi-parameter-projection",
-        "mann-subgradient-extragradient",
-        "inertial-hyperplane",
-        "minimum-norm-subgradient-extragradient",
-        "relaxed-inertial-subgradient-extragradient",
-    ],
-)
+@pytest.mark.parametrize("name", formulas.BY_NAME)
 def test_six_methods(name):
-    assert_follows(name, getattr(formulas, name.replace("-", "_")))
+    assert_follows(name, formulas.BY_NAME[name])
 
 
 def test_multi_parameter_with_adaptive_step_and_selection():

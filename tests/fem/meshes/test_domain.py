@@ -1,5 +1,3 @@
-from pathlib import Path
-
 import numpy as np
 import pytest
 
@@ -7,10 +5,11 @@ from fvi import InputError
 from fvi.fem.meshes import Domain
 from fvi.linalg import Comm
 from tests.fem.meshes.measures import boundary_measures, cell_count, measure, side_measures
+from tests.support import ROOT
 
 pytestmark = pytest.mark.petsc
 
-MESHES = Path(__file__).parents[3] / "meshes"
+MESHES = ROOT / "meshes"
 RECTANGLE = {"left": 2, "right": 2, "bottom": 3, "top": 3}
 BOX = {"left": 8, "right": 8, "front": 12, "back": 12, "bottom": 6, "top": 6}
 SHAPES = {

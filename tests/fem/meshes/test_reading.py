@@ -8,10 +8,10 @@ import pytest
 from fvi import InputError
 from fvi.fem.meshes import Domain
 from tests.fem.meshes.measures import boundary_measures, cell_count, measure, side_measures
+from tests.support import ROOT
 
 pytestmark = pytest.mark.petsc
 
-ROOT = Path(__file__).parents[3]
 DATA = Path(__file__).parent / "data"
 FOREIGN = ROOT.parent / "shared" / "meshes"
 PLATES = ["2.2-text", "2.2-binary", "4.1-text", "4.1-binary", "4.1-save-all"]
