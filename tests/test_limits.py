@@ -3,6 +3,7 @@ import sys
 import pytest
 
 from fvi import limits
+from tests.support import run_python
 
 
 @pytest.mark.skipif(sys.platform == "win32", reason="the memory is not known there")
@@ -12,3 +13,20 @@ def test_ranks_on_one_machine_share_its_memory(variable, monkeypatch):
     share = limits.memory_limit()
     monkeypatch.setenv(variable, "4000")
     assert limits.memory_limit() == share / 4
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="needs a memory cap")
+@pytest.mark.parametrize("cells", [10**6, 30_000], ids=["too many entries", "over the cap"])
+def test_a_dense_kernel_is_refused_before_it_is_sampled(cells):
+    code = """
+        import resource, sys
+        resource.setrlimit(resource.RLIMIT_AS, (2**32, 2**32))
+        import fvi
+        try:
+            fvi.operators.Fredholm(fvi.L2(0, 1, int(sys.argv[1])), lambda t, s: sys.exit("sampled"))
+        except fvi.InputError as error:
+            print(error)
+    """
+    done = run_python(code, cells)
+    assert done.returncode == 0, done.stderr
+    assert "separable" in done.stdout
