@@ -6,7 +6,9 @@ assembly, coarser meshes, transfers, preconditioners and the solve.
 
 import statistics
 import time
+from collections.abc import Callable, Mapping
 from functools import partial
+from typing import Any
 
 import fvi
 from benchmarks import pde_peers as peers
@@ -17,7 +19,9 @@ from fvi.linalg import Comm
 TOL = 1e-8
 
 
-def in_turns(corners, cells, contestants):
+def in_turns(
+    corners: list[list[int]], cells: int, contestants: Mapping[str, Callable[..., Any]]
+) -> dict[str, Timing]:
     """Time each `work(domain)` on meshes that nobody has prepared anything on.
 
     They take turns, so that a drift in the machine's speed meets all alike.
@@ -34,19 +38,19 @@ def in_turns(corners, cells, contestants):
     }
 
 
-def our_obstacle(domain):
+def our_obstacle(domain: Domain) -> Any:
     problem = Obstacle(domain, lower=peers.ball, dirichlet=peers.membrane)
     return problem.space.function(fvi.solve(problem, tol=TOL).x)
 
 
-def our_control(domain, tol=TOL):
+def our_control(domain: Domain, tol: float = TOL) -> Any:
     problem = EllipticControl(
         domain, target=peers.target, control_quadratic=peers.COST, lower=-30, upper=30
     )
     return problem.space.function(fvi.solve(problem, tol=tol).x)
 
 
-def obstacle():
+def obstacle() -> None:
     """`obstacle-ball` against `vinewtonrsls` with GAMG."""
     corners = [[-2, -2], [2, 2]]
     sequence, cold = "vinewtonrsls + GAMG over a sequence of meshes", "vinewtonrsls + GAMG, cold"
@@ -67,7 +71,7 @@ def obstacle():
         verdict("ours over one unconstrained solve (an aim)", ours / linear.seconds, at_most=1)
 
 
-def control():
+def control() -> None:
     """`poisson-control` against TAO's BQNLS, to the residual that it reaches."""
     corners, cells = [[0, 0], [1, 1]], 32 if QUICK else 256
     our_control(Domain.rectangle(corners, 64))
@@ -89,7 +93,7 @@ def control():
     verdict("TAO's time over ours", theirs.seconds / ours.seconds, at_least=5)
 
 
-def cube(*, cells):
+def cube(*, cells: int) -> Obstacle:
     """An obstacle problem on tetrahedra, with a paraboloid in the middle of a cube."""
     return Obstacle(
         Domain.box([[-1, -1, -1], [1, 1, 1]], cells),
@@ -97,7 +101,7 @@ def cube(*, cells):
     )
 
 
-def whole_run(name, parameters):
+def whole_run(name: str, parameters: dict[str, int]) -> dict[str, float]:
     """Figures for building and solving one problem, its mesh included."""
     build = cube if name == "cube" else partial(fvi.catalog.load, name)
     small = {"cells": 16 if name == "cube" else 64, "steps": 2}
@@ -111,7 +115,9 @@ def whole_run(name, parameters):
     return figures | {"residual": result.residual, "peak": peak_bytes(), "base": base}
 
 
-def report(ranks, name, runs=1 if QUICK else 3, **parameters):
+def report(
+    ranks: int, name: str, runs: int = 1 if QUICK else 3, **parameters: int
+) -> dict[str, float]:
     """The run with the median time, each in a process of its own."""
     found = [on_ranks(ranks, whole_run, name, parameters) for _ in range(runs)]
     run = sorted(found, key=lambda run: run["seconds"])[runs // 2]
@@ -123,7 +129,7 @@ def report(ranks, name, runs=1 if QUICK else 3, **parameters):
     return run
 
 
-def scaling():
+def scaling() -> None:
     """Ten times the unknowns."""
     heading("PDE problems, ten times the unknowns (memory beyond a small solve's)")
     for name, cells, more in [
@@ -139,7 +145,7 @@ def scaling():
         verdict(f"{name}: memory", memory[1] / memory[0] / growth, at_most=11)
 
 
-def ranks():
+def ranks() -> None:
     """Two ranks against one."""
     heading("PDE problems, two ranks against one")
     for name, cells, more in [
@@ -151,7 +157,7 @@ def ranks():
         verdict(f"{name}: speed-up", one["seconds"] / two["seconds"], at_least=1.5)
 
 
-def large():
+def large() -> None:
     """Millions of unknowns on two ranks."""
     heading("Large PDE problems on two ranks")
     for name, cells in [("obstacle-ball", 2048), ("poisson-control", 1536), ("cube", 100)]:

@@ -3,16 +3,21 @@
 They run on one rank, and take nothing from fvi but meshes.
 """
 
+from collections.abc import Callable, Sequence
+
 import numpy as np
 
 from fvi.fem import Domain
 from fvi.fem.meshes.building import dolfinx
 
-fem = dolfinx().fem
+dolfinx()
 
 import ufl  # noqa: E402  (MPI must start first.)
+from dolfinx import fem  # noqa: E402
 from dolfinx.fem import petsc  # noqa: E402
 from petsc4py import PETSc  # noqa: E402
+
+Field = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 COST = 1e-6
 
@@ -23,34 +28,34 @@ CONTACT = 0.697965148223374
 COARSE_TOL = 1e-4
 
 
-def ball(x, y):
+def ball(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     r = np.sqrt(x * x + y * y)
     edge = np.minimum(r, 0.9)
     return (1 - edge * r) / np.sqrt(1 - edge**2)
 
 
-def membrane(x, y):
+def membrane(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return -(CONTACT**2) / np.sqrt(1 - CONTACT**2) * np.log(np.sqrt(x * x + y * y) / 2)
 
 
-def target(x, y):
+def target(x: np.ndarray, y: np.ndarray) -> np.ndarray:
     return np.sin(2 * np.pi * x) * np.sin(2 * np.pi * y) * np.exp(2 * x) / 6
 
 
-def assembled(form, bcs=()):
+def assembled(form: ufl.Form, bcs: Sequence[fem.DirichletBC] = ()) -> PETSc.Mat:
     matrix = petsc.assemble_matrix(fem.form(form), bcs=list(bcs))
     matrix.assemble()
     return matrix
 
 
-def volumes(V):
+def volumes(V: fem.FunctionSpace) -> np.ndarray:
     return fem.assemble_vector(fem.form(ufl.TestFunction(V) * ufl.dx)).array.copy()
 
 
 class Poisson:
     """The P1 Laplacian with Dirichlet values on the whole boundary."""
 
-    def __init__(self, domain, values):
+    def __init__(self, domain: Domain, values: Field) -> None:
         self.V = V = fem.functionspace(domain.mesh, ("Lagrange", 1))
         self.points = V.tabulate_dof_coordinates()[:, :2].T
         sides = [np.isclose(self.points, end(self.points)) for end in (np.min, np.max)]
@@ -64,7 +69,7 @@ class Poisson:
         fem.apply_lifting(self.load.array, [fem.form(form)], [[bc]])
         bc.set(self.load.array)
 
-    def solver(self, method, preconditioner):
+    def solver(self, method: str, preconditioner: str) -> PETSc.KSP:
         ksp = PETSc.KSP().create(self.matrix.comm)
         ksp.setOperators(self.matrix)
         ksp.setType(method)
@@ -72,7 +77,7 @@ class Poisson:
         return ksp
 
 
-def unconstrained(domain):
+def unconstrained(domain: Domain) -> fem.Function:
     poisson = Poisson(domain, membrane)
     ksp, u = poisson.solver("cg", "gamg"), fem.Function(poisson.V)
     ksp.setTolerances(rtol=1e-8)
@@ -80,7 +85,7 @@ def unconstrained(domain):
     return u
 
 
-def obstacle_cold(domain, start=None, tol=1e-8):
+def obstacle_cold(domain: Domain, start: Field | None = None, tol: float = 1e-8) -> fem.Function:
     poisson = Poisson(domain, membrane)
     matrix, u = poisson.matrix, fem.Function(poisson.V)
     lower, upper, residual = (matrix.createVecLeft() for _ in range(3))
@@ -90,7 +95,7 @@ def obstacle_cold(domain, start=None, tol=1e-8):
     u.x.array[:] = np.maximum(u.x.array, lower.array)
     u.x.array[poisson.edge] = poisson.load.array[poisson.edge]
 
-    def evaluate(snes, x, out):
+    def evaluate(snes: PETSc.SNES, x: PETSc.Vec, out: PETSc.Vec) -> None:
         matrix.mult(x, out)
         out.axpy(-1, poisson.load)
 
@@ -107,7 +112,7 @@ def obstacle_cold(domain, start=None, tol=1e-8):
     return u
 
 
-def obstacle_sequence(domain, tol=1e-8):
+def obstacle_sequence(domain: Domain, tol: float = 1e-8) -> fem.Function:
     """Each mesh starts from the last, interpolated on the grid, which costs next to nothing."""
     if domain.mesh.topology.index_map(0).size_global < 300:
         return obstacle_cold(domain, tol=tol)
@@ -117,14 +122,14 @@ def obstacle_sequence(domain, tol=1e-8):
     table = np.empty((side, side))
     table[*np.rint((points + 2) / 4 * (side - 1)).astype(int)] = coarse.x.array
 
-    def start(x, y):
+    def start(x: np.ndarray, y: np.ndarray) -> np.ndarray:
         i, j = (np.rint((c + 2) / 2 * (side - 1)).astype(int) for c in (x, y))
         return (table[i // 2, j // 2] + table[(i + 1) // 2, (j + 1) // 2]) / 2
 
     return obstacle_cold(domain, start, tol)
 
 
-def obstacle_residual(u):
+def obstacle_residual(u: fem.Function) -> float:
     """‖u − max(ball, u + Δu)‖ in the lumped L² norm, with the boundary's error."""
     V = u.function_space
     points, weights, values = V.tabulate_dof_coordinates()[:, :2].T, volumes(V), u.x.array
@@ -138,7 +143,7 @@ def obstacle_residual(u):
 class Tracking:
     """The cost of `poisson-control` and its L² gradient, with one Cholesky factorisation."""
 
-    def __init__(self, domain):
+    def __init__(self, domain: Domain) -> None:
         self._poisson = poisson = Poisson(domain, lambda x, y: 0 * x)
         self.U = fem.functionspace(domain.mesh, ("DG", 0))
         self.weights, v = volumes(self.U), ufl.TestFunction(poisson.V)
@@ -152,7 +157,7 @@ class Tracking:
         self._control, self._load = self._coupling.createVecs()
         self._state = self._load.duplicate()
 
-    def __call__(self, u):
+    def __call__(self, u: np.ndarray) -> tuple[float, np.ndarray]:
         control, load, state = self._control, self._load, self._state
         control.array[:] = u
         self._coupling.mult(control, load)
@@ -164,17 +169,17 @@ class Tracking:
         self._coupling.multTranspose(state, control)
         return cost, COST * u + control.array / self.weights
 
-    def _solve(self):
+    def _solve(self) -> None:
         self._load.array[self._poisson.edge] = 0
         self._ksp.solve(self._load, self._state)
 
 
-def control_bqnls(domain):
+def control_bqnls(domain: Domain) -> fem.Function:
     """In the variables √mass · u the Euclidean product is L²'s. The cost is scaled by 1/α."""
     tracking = Tracking(domain)
     root, u = np.sqrt(tracking.weights), fem.Function(tracking.U)
 
-    def evaluate(tao, x, out):
+    def evaluate(tao: PETSc.TAO, x: PETSc.Vec, out: PETSc.Vec) -> float:
         cost, gradient = tracking(x.array_r / root)
         out.array[:] = root * gradient / COST
         return cost / COST
@@ -191,7 +196,7 @@ def control_bqnls(domain):
     return u
 
 
-def control_residual(u):
+def control_residual(u: fem.Function) -> float:
     """‖u − P(u − gradient)‖."""
     tracking, values = Tracking(Domain(u.function_space.mesh)), u.x.array
     moved = np.clip(values - tracking(values)[1], -30, 30)

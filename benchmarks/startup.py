@@ -5,6 +5,7 @@ import statistics
 import subprocess
 import sys
 import tempfile
+from collections.abc import Sequence
 
 from benchmarks.harness import QUICK, ROOT, Timing, heading, measure, show, verdict
 
@@ -16,14 +17,14 @@ COMMANDS = {
 }
 
 
-def launch(arguments, **variables):
+def launch(arguments: Sequence[str], **variables: str) -> None:
     # Every contestant may keep its bytecode, as an installed package does.
     environment = {k: v for k, v in os.environ.items() if k != "PYTHONDONTWRITEBYTECODE"}
     command = [sys.executable, *arguments]
     subprocess.run(command, cwd=ROOT, env=environment | variables, check=True, capture_output=True)
 
 
-def warm():
+def warm() -> None:
     heading("A new process, with warm caches")
     rounds, seconds = 1 if QUICK else 9, {name: [] for name in COMMANDS}
     for _ in range(rounds + 1):
@@ -36,7 +37,7 @@ def warm():
     verdict("fvi solve, over import scipy.optimize", solving / peer, at_most=3)
 
 
-def first_run():
+def first_run() -> None:
     heading("The first run, which compiles the kernels")
     with tempfile.TemporaryDirectory() as empty:
         timing = measure(lambda: launch(SOLVE, NUMBA_CACHE_DIR=empty), runs=1)

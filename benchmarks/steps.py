@@ -2,7 +2,9 @@
 
 import time
 from collections import deque
+from collections.abc import Callable, Iterator
 from itertools import islice
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +17,7 @@ LARGE = 10**5 if QUICK else 10**7
 SLOPE = 0.3
 
 
-def contestants(name, cells):
+def contestants(name: str, cells: int) -> tuple[Iterator[Any], Iterator[Any]]:
     """Two endless iterators over one problem: F(x) = 0.3x + b on a box, with active bounds."""
     H = fvi.L2(0, 1, cells=cells)
     offset, start = H.vector(lambda t: 0.5 * np.sin(9 * t)), H.vector(np.cos)
@@ -27,23 +29,23 @@ def contestants(name, cells):
     return fvi.iterate(problem, name, x0=start, copy=False), theirs
 
 
-def advance(states, steps):
+def advance(states: Iterator[Any], steps: int) -> Any:
     return deque(islice(states, steps), maxlen=1)[0]
 
 
-def require_agreement(state, reference):
+def require_agreement(state: fvi.methods.State, reference: tuple[Any, ...]) -> str:
     difference = np.abs(state.x.gather() - reference[0]).max()
     if not difference < 1e-9:
         raise SystemExit(f"the iterates differ by {difference:.1e}")
     return f"iterates agree to {difference:.0e}"
 
 
-def bytes_moved(states, steps):
+def bytes_moved(states: Iterator[Any], steps: int) -> int:
     """What these steps' kernels read and write. An array counts once for each of the two."""
     total, originals = 0, {k: v for k, v in vars(kernels).items() if callable(v)}
 
-    def counted(kernel):
-        def call(*arguments):
+    def counted(kernel: Callable[..., Any]) -> Callable[..., Any]:
+        def call(*arguments: Any) -> Any:
             nonlocal total
             result = kernel(*arguments)
             arrays = [a for a in arguments if isinstance(a, np.ndarray)]
@@ -59,14 +61,14 @@ def bytes_moved(states, steps):
     return total
 
 
-def copy_rate(cells):
+def copy_rate(cells: int) -> float:
     """Bytes read and written a second by copies among more arrays than the cache holds."""
     arrays = [np.ones(cells) for _ in range(6)]
     timing = measure(lambda: [np.copyto(arrays[i + 3], arrays[i]) for i in range(3)], runs=9)
     return 6 * arrays[0].nbytes / timing.seconds
 
 
-def large():
+def large() -> None:
     heading(f"A step at {LARGE:,} unknowns")
     for name in formulas.BY_NAME:
         ours, theirs = contestants(name, LARGE)
@@ -83,7 +85,7 @@ def large():
         verdict(f"share of a copy's {rate / 1e9:.0f} GB/s", share, at_least=0.7)
 
 
-def small():
+def small() -> None:
     heading("A step at 5 unknowns")
     steps, repeats = 20, 5 if QUICK else 100  # Few enough steps that neither has converged.
     for name in formulas.BY_NAME:
@@ -100,8 +102,8 @@ def small():
         verdict("times the NumPy time", own.seconds / peer.seconds, at_most=1.5)
 
 
-def solve_hammerstein(cells):
-    def work(cells):
+def solve_hammerstein(cells: int) -> tuple[float, int, float | bool, float]:
+    def work(cells: int) -> fvi.Result:
         problem = fvi.catalog.load("hammerstein", cells=cells)
         return fvi.solve(problem, "inertial-projection-contraction")
 
@@ -111,7 +113,7 @@ def solve_hammerstein(cells):
     return timing.seconds, timing.runs, timing.answer, peak_bytes() - before
 
 
-def scaling():
+def scaling() -> None:
     heading("An integral equation: hammerstein by inertial-projection-contraction")
     figures = []
     for cells in (LARGE // 5, 2 * LARGE):

@@ -7,7 +7,7 @@ import fvi
 from fvi.plots import figure
 
 
-def main(out="out"):
+def main(out: str | Path = "out") -> fvi.Result:
     # The car starts 6 units from the origin, moving away. It can accelerate or brake at a rate of
     # 1, and has 5 seconds to come as near as it can to rest at the origin.
     problem = fvi.control.LinearControl(

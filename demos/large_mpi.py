@@ -2,12 +2,15 @@
 
 import sys
 import time
+from collections.abc import Sequence
 from pathlib import Path
 
 import fvi
 
 
-def main(out="out", cells=(256, 512, 1024)):
+def main(
+    out: str | Path = "out", cells: Sequence[int] = (256, 512, 1024)
+) -> list[dict[str, float]]:
     # Nothing here mentions ranks. Each builds its own part of the mesh and of every vector.
     rows = []
     for count in cells:

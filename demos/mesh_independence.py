@@ -1,17 +1,20 @@
 """Iteration counts that do not depend on the mesh: an integral equation and PDE control."""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import fvi
 
 
-def trial_step_is_tiny(state):
+def trial_step_is_tiny(state: fvi.methods.State) -> bool:
     """The stopping rule of the method's authors."""
     return state.w.space.distance(state.w, state.y) <= 1e-10
 
 
-def integral_equation(out, cells=(64, 256, 1024, 4096, 16384)):
+def integral_equation(
+    out: str | Path, cells: Sequence[int] = (64, 256, 1024, 4096, 16384)
+) -> fvi.studies.Table:
     # F is bounded in L² and the method computes in L², so every mesh gives the same run.
     method = fvi.methods.InertialProjectionContraction()
     table = fvi.studies.refine("hammerstein", cells, method, stop=trial_step_is_tiny)
@@ -20,7 +23,7 @@ def integral_equation(out, cells=(64, 256, 1024, 4096, 16384)):
     return table
 
 
-def pde_control(out, cells=(16, 32, 64, 128)):
+def pde_control(out: str | Path, cells: Sequence[int] = (16, 32, 64, 128)) -> fvi.studies.Table:
     # Here F solves two PDEs, which smooths. So it is bounded in L² too.
     methods = ["auto", "accelerated-projected-gradient"]
     table = fvi.studies.refine("poisson-control", cells, methods)
@@ -29,7 +32,7 @@ def pde_control(out, cells=(16, 32, 64, 128)):
     return table
 
 
-def main(out="out"):
+def main(out: str | Path = "out") -> tuple[fvi.studies.Table, fvi.studies.Table]:
     return integral_equation(out), pde_control(out)
 
 

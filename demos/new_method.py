@@ -7,7 +7,7 @@ import fvi
 from fvi.methods import Composed, parts
 
 
-def long_contraction(trial, z):
+def long_contraction(trial: parts.Trial, z: fvi.Vector) -> None:
     """z = w − 1.5ηd: half as far again as the usual projection-contraction step."""
     d = trial.w - trial.y - trial.step * (trial.Fw - trial.Fy)
     z.assign((1, trial.w), (-1.5 * trial.contraction, d))
@@ -21,7 +21,7 @@ NEW = Composed(
 )
 
 
-def main(out="out"):
+def main(out: str | Path = "out") -> fvi.studies.Table:
     others = ["inertial-projection-contraction", "projection-contraction", "extragradient"]
     table = fvi.studies.compare("network-flow", [NEW, *others])
     table.show()

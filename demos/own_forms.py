@@ -2,11 +2,12 @@
 
 import sys
 from pathlib import Path
+from typing import Any
 
 import fvi
 
 
-def main(out="out", cells=32):
+def main(out: str | Path = "out", cells: int = 32) -> dict[str, Any]:
     # Any DOLFINx mesh will do. A built-in domain also names its sides and knows coarser meshes.
     domain = fvi.fem.Domain.rectangle([[0, 0], [2, 1]], (2 * cells, cells))
 

@@ -2,8 +2,10 @@
 
 import csv
 import sys
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -11,6 +13,8 @@ import fvi
 from fvi import methods
 from fvi.catalog import load
 from fvi.methods.parts import Power
+
+Stop = Callable[[methods.State], bool]
 
 SIZES = (10, 20, 30, 40, 50, 60)
 
@@ -26,11 +30,21 @@ POLYHEDRON_COUNTS = {
 class Report:
     """Runs experiments, and prints and keeps a row for each method."""
 
-    def __init__(self, out):
+    def __init__(self, out: str | Path) -> None:
         self.out, self.rows = Path(out, "papers"), []
         self.speaks = fvi.L2(0, 1, 1).comm.rank == 0
 
-    def run(self, title, problem, entrants, stop, printed=(), *, figure=None, **options):
+    def run(
+        self,
+        title: str,
+        problem: fvi.VI,
+        entrants: Any,
+        stop: Stop,
+        printed: Sequence[int] = (),
+        *,
+        figure: str | None = None,
+        **options: Any,
+    ) -> None:
         table = fvi.studies.compare(problem, entrants, stop=stop, **options)
         if figure:
             replace(table, problem=title).save(self.out / f"{figure}.png")
@@ -46,7 +60,7 @@ class Report:
                 counts = f"{count or '-':>8}{row['iterations']:>8}"
                 print(f"  {row['method']:58}{counts}{''.join(sizes)}{ending}", flush=True)
 
-    def save(self):
+    def save(self) -> None:
         if self.speaks:
             self.out.mkdir(parents=True, exist_ok=True)
             with (self.out / "results.csv").open("w", newline="", encoding="utf-8") as file:
@@ -55,23 +69,23 @@ class Report:
                 writer.writerows(self.rows)
 
 
-def trial_step_below(limit):
+def trial_step_below(limit: float) -> Stop:
     return lambda state: state.w.space.distance(state.w, state.y) <= limit
 
 
-def change_below(limit):
+def change_below(limit: float) -> Stop:
     return lambda state: state.x.space.distance(state.x, state.previous) <= limit
 
 
-def error_below(limit, problem):
+def error_below(limit: float, problem: fvi.VI) -> Stop:
     return lambda state: problem.space.distance(state.x, problem.solution) <= limit
 
 
-def after(steps):
+def after(steps: int) -> Stop:
     return lambda state: state.iteration >= steps
 
 
-def thong_vuong_anh_muu(report):
+def thong_vuong_anh_muu(report: Report) -> None:
     """Section 5. The paper has only plots."""
     entrants = [
         methods.InertialProjectionContraction(inertia=0.1),
@@ -90,7 +104,7 @@ def thong_vuong_anh_muu(report):
         report.run(title, problem, entrants, trial_step_below(1e-10), figure=name)
 
 
-def hieu_muu_quy(report):
+def hieu_muu_quy(report: Report) -> None:
     """Section 4. It has no stopping rule, so each method takes the iterations printed for it."""
     random = np.random.default_rng(0)
     traffic, B = load("traffic"), random.normal(size=(5, 5))
@@ -136,7 +150,7 @@ def hieu_muu_quy(report):
             report.run(title, taken, [method], after(count), [count])
 
 
-def li(report):
+def li(report: Report) -> None:
     """Section 4, with the printed sequences. The paper has only plots."""
     sequences = {"weight": Power(1), "damping": Power(2)}
     entrants = [
@@ -152,7 +166,7 @@ def li(report):
     report.run("Li: disk", load("disk"), entrants, after(500), figure="disk", x0=x0, x1=x1)
 
 
-def shehu_iyiola(report, sizes=SIZES):
+def shehu_iyiola(report: Report, sizes: Sequence[int] = SIZES) -> None:
     """Section 5: Tables 1 and 2, and the Volterra example, for which nothing is printed."""
     shrinks = (0.01, 0.1, 0.5, 0.8)
     for size, counts in {10: (223, 38, 10, 9), 20: (228, 36, 9, 8)}.items():
@@ -196,7 +210,7 @@ def shehu_iyiola(report, sizes=SIZES):
     report.run(title, problem, entrants, after(1000), figure="volterra-hyperplane")
 
 
-def thong_anh_dung_linh(report):
+def thong_anh_dung_linh(report: Report) -> None:
     """Section 5: Tables 5.1 to 5.3. They stop on the square of the error."""
     starts = {
         "first start": (lambda t: (t**2 - np.exp(-t)) / 525, 57),
@@ -242,13 +256,13 @@ def thong_anh_dung_linh(report):
             report.run(title, problem, entrants, stop, counts, figure=figure, x1=x1, max_iter=2000)
 
 
-def matrix_norm(problem):
+def matrix_norm(problem: fvi.VI) -> float:
     """‖M‖ for F(x) = Mx + q."""
     M = problem.F.derivative(problem.start)
     return np.linalg.norm([M(column).array for column in np.eye(problem.space.size)], 2)
 
 
-def main(out="out", sizes=SIZES):
+def main(out: str | Path = "out", sizes: Sequence[int] = SIZES) -> list[dict[str, Any]]:
     report = Report(out)
     thong_vuong_anh_muu(report)
     hieu_muu_quy(report)

@@ -12,7 +12,7 @@ RATE = 0.00113  # The station's mean motion in rad/s, in a low orbit.
 MASS = 500  # In kg.
 
 
-def main(out="out"):
+def main(out: str | Path = "out") -> dict[str, fvi.Result]:
     # The Clohessy–Wiltshire equations in the orbit's plane. The state is the position above and
     # ahead of the station, then the velocity. Each of two thrusters gives up to 1 N.
     A = np.eye(4, k=2)

@@ -11,7 +11,7 @@ from fvi.plots import figure, method_styles
 STARTS = {"cos 3πt": lambda t: np.cos(3 * np.pi * t), "1 − 2t": lambda t: 1 - 2 * t}
 
 
-def anchor(t):
+def anchor(t: np.ndarray) -> np.ndarray:
     return -0.4 * np.sin(2 * np.pi * t)
 
 
@@ -23,7 +23,7 @@ METHODS = {
 }
 
 
-def main(out="out"):
+def main(out: str | Path = "out") -> dict[tuple[str, str], np.ndarray]:
     # The residual is 0 long before an anchored method arrives. With select, solve goes on until
     # the answer has settled too, which at their rate of 1/n takes about 1/select_tol steps.
     limits = {}
@@ -40,7 +40,7 @@ def main(out="out"):
     return limits
 
 
-def draw(limits, out):
+def draw(limits: dict[tuple[str, str], np.ndarray], out: Path) -> None:
     t, style = np.linspace(0.0025, 0.9975, 200), method_styles(METHODS)
     with figure(out / "selection.png", 1, 2, size=(7.2, 4.2), sharey=True) as (drawing, (panels,)):
         for axes, (start, x0) in zip(panels, STARTS.items(), strict=True):

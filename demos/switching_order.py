@@ -1,6 +1,7 @@
 """Fractional orders of convergence, where the switching function has a multiple zero."""
 
 import sys
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -9,11 +10,13 @@ import fvi
 from fvi.plots import figure
 
 
-def study(m, cells):
+def study(m: int, cells: Sequence[int]) -> fvi.studies.Table:
     return fvi.studies.refine(lambda n: fvi.catalog.load("switching-order", m=m, cells=n), cells)
 
 
-def main(out="out", cells=(256, 1024, 4096, 16384, 65536)):
+def main(
+    out: str | Path = "out", cells: Sequence[int] = (256, 1024, 4096, 16384, 65536)
+) -> tuple[dict[int, list[float]], dict[int, float]]:
     # Euler's method changes the switching function (2t − 1)^m by O(h). That splits its zero into
     # m zeros, about √h apart, and the control has the wrong sign between every other pair.
     errors, orders = {}, {}

@@ -9,7 +9,7 @@ import fvi
 from fvi.plots import figure
 
 
-def main(out="out", cells=1024):
+def main(out: str | Path = "out", cells: int = 1024) -> list[fvi.Result]:
     # Find x with ∫ t x(t) dt = 2 whose integral Vx is normal to that hyperplane. So Vx is a
     # multiple of t, and x is the constant 4.
     H = fvi.L2(0, 1, cells=cells)
