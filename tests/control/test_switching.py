@@ -136,6 +136,52 @@ def test_an_unconverged_solve_is_not_refined():
     assert result.summary()["refinement"].startswith("not verified")
 
 
+LAG = {"A": -1, "B": 1, "initial": 0.5, "lower": -1, "upper": 1, "state_quadratic": 1}
+
+
+@pytest.mark.parametrize("excess", [5e-3, 1e-6])
+def test_a_final_state_that_only_the_mesh_reaches_is_not_verified(excess):
+    # Full thrust ends at 1 − 0.5/e, but in ten of Euler's steps at 1 − 0.5·0.9¹⁰, 0.0096 further.
+    result = fvi.solve(LinearControl(**LAG, horizon=1, cells=10, final=1 - 0.5 / math.e + excess))
+    assert result.converged
+    assert (result.verified, result.refined_objective) == (False, None)
+    assert "reaches the final state" in result.refinement
+
+
+def test_a_final_state_just_within_reach_is_verified():
+    # Braking until t = s first costs 2(eˢ − 1)/e of the final state.
+    result = fvi.solve(LinearControl(**LAG, horizon=1, cells=1000, final=1 - 0.5 / math.e - 1e-2))
+    assert result.verified
+    assert result.switching_times == [[pytest.approx(math.log1p(1e-2 * math.e / 2), abs=1e-11)]]
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("grading", [1, 2])
+@pytest.mark.parametrize(
+    ("data", "optimum"),
+    [
+        ({"A": 0, "B": lambda t: 1 + t, "terminal_linear": 1}, -7 / 6),
+        ({"A": -1, "B": lambda t: np.exp(2 * t), "terminal_linear": math.e}, (1 - math.e**6) / 12),
+        ({"A": 0, "B": lambda t: 1 + t, "final": 1}, 3 / 14),
+        (
+            {
+                "A": np.zeros((2, 2)),
+                "B": [[1, lambda t: 3 * t], [0, lambda t: t]],
+                "terminal_linear": [1, 2],
+            },
+            -14 / 3,
+        ),
+    ],
+    ids=["alone", "with decay", "final", "two inputs"],
+)
+def test_the_estimated_error_allows_for_a_varying_input_matrix(data, optimum, grading):
+    # The control is −Bᵀp, so the optimum is −½∫|Bᵀp|²; with `final` it is 1/(2∫B²).
+    mesh = {"horizon": 1, "cells": 1000, "grading": grading}
+    result = fvi.solve(LinearControl(**data, **mesh, initial=0, control_quadratic=1))
+    assert not result.verified  # Or the error would be exact, and not the estimate.
+    assert result.discretisation_error == pytest.approx(result.objective - optimum, rel=0.01)
+
+
 @pytest.mark.parallel
 @pytest.mark.parametrize("mesh", [{"cells": 1000}, {"cells": 101, "grading": 1.5}])
 def test_minimum_time(mesh):
