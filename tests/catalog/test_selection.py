@@ -51,7 +51,12 @@ def test_weak_methods_end_at_a_solution_that_depends_on_the_start(method):
 def test_minimum_norm_methods_go_on_to_zero(method, x0):
     result = solve(method, "minimum-norm", x0, max_iter=500)
     assert distance(result.x, 0) < 1e-2
+    assert result.converged or method != "multi-parameter-projection"
     assert not result.converged or distance(result.x, 0) < 1e-4
+    # Most need far more steps for the default select_tol, but all must settle at a loose one.
+    loose = solve(method, "minimum-norm", x0, select_tol=1e-2, max_iter=2000)
+    assert loose.converged
+    assert distance(loose.x, 0) < 1e-2
 
 
 @pytest.mark.parametrize(
