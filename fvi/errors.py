@@ -32,6 +32,7 @@ class Status(StrEnum):
     EMPTY_SET = "empty-set"
     UNBOUNDED = "unbounded"
     UNREACHABLE = "unreachable"
+    UNDETERMINED = "undetermined"
 
 
 class Breakdown(ArithmeticError):

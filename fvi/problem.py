@@ -102,8 +102,16 @@ class VI:
             )
         return modulus
 
+    def _default_method(self) -> object:
+        """The `Method` behind `"auto"`, or `None` to leave the choice to the driver."""
+        return None
+
     def _scale(self) -> float | None:
         """The s of the residual, for a problem that knows it without probing F."""
+        return None
+
+    def _gauge(self, oracle: Any, start_size: float) -> Any:
+        """The driver's `Gauge` for one run, for a problem that knows its units without probing."""
         return None
 
     def _on_space(self, name: str, operator: Operator) -> Operator:
@@ -125,9 +133,7 @@ class VI:
     def residual(self, x: Any, scale: float = 1) -> float:
         """‖x − P(x − F(x)/scale)‖, which is 0 exactly at the solutions. Collective."""
         x = self.point(x, "x")
-        image = self.F(x)
-        self.C.project_into(image, (1.0, x), (-1 / number("scale", scale, above=0), image))
-        return self.space.distance(x, image)
+        return self.C._residual(x, self.F(x), 1 / number("scale", scale, above=0))
 
     def coarser(self) -> "VI | None":
         """The same problem on the next coarser mesh, if it has one. Collective."""

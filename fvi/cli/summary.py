@@ -14,6 +14,14 @@ from fvi.problem import VI
 
 _CONTROL_KEYS = ("horizon", "switching_times", "refined_objective", "singular_arcs")
 _MOST_TIMES_SHOWN = 12
+_FORMATS = {
+    "residual": ".2e",
+    "relative_residual": ".2e",
+    "error_estimate": ".1e",
+    "gap": ".2e",
+    "error": ".3e",
+    "objective": ".12g",
+}
 
 
 def record(problem: VI, result: Result, setup: float, solve: float) -> dict[str, Any]:
@@ -54,11 +62,10 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
     work = (_count(figures[f"{noun}s"], noun) for noun in ("iteration", "evaluation"))
     yield "method", f"{figures['method']}: {', '.join(work)}"
     yield "status", f"{figures['status']}: {figures['message']}"
-    formats = {"residual": ".2e", "gap": ".2e", "error": ".3e", "objective": ".12g"}
-    for name, form in formats.items():
+    for name, form in _FORMATS.items():
         known = figures[name] is not None and math.isfinite(figures[name])
-        if known and not (name == "residual" and figures["converged"]):
-            yield name, format(figures[name], form)
+        if known and not (name.endswith("residual") and figures["converged"]):
+            yield name.replace("_", " "), format(figures[name], form)
     if figures["switching_times"] is not None and figures["converged"]:
         yield from _control_rows(figures)
     yield (

@@ -3,7 +3,6 @@
 import numpy as np
 
 from fvi import methods
-from fvi.driver.model import Model
 from fvi.errors import Breakdown, InputError
 from fvi.methods import Method
 from fvi.methods.newton.derivatives import Derivative
@@ -39,8 +38,16 @@ def choose(problem: VI, method: object) -> Method:
     return method
 
 
+def is_automatic(problem: VI, method: Method) -> bool:
+    """Whether `"auto"` would run this kind of method, so that advising it would be no help."""
+    try:
+        return type(_automatic(problem)) is type(method)
+    except Breakdown:
+        return True
+
+
 def _automatic(problem: VI) -> Method:
-    if problem.select is None and isinstance(problem, Model) and (own := problem._default_method()):
+    if problem.select is None and isinstance(own := problem._default_method(), Method):
         return own
     small = problem.space.size <= _SMALL
     newton = small or _has_derivative(problem)

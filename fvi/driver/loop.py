@@ -1,5 +1,6 @@
 """The one loop: it advances a method, records, and turns every ending into a result."""
 
+import contextlib
 import dataclasses
 import math
 import time
@@ -7,44 +8,29 @@ from array import array
 
 import numpy as np
 
+from fvi.driver import messages
 from fvi.driver.checkpoint import Checkpoints
+from fvi.driver.choice import is_automatic
 from fvi.driver.monitor import Monitor, Progress
 from fvi.driver.result import Result
 from fvi.driver.scale import measure_scale
 from fvi.driver.settings import Settings
+from fvi.driver.unbounded import shows_unbounded
 from fvi.errors import Breakdown, Status, non_finite
-from fvi.linalg import Vector
 from fvi.linalg.failure import exiting_together
 from fvi.methods import Method, Oracle, State
+from fvi.methods.probing import largest_entry, safe_norm
 from fvi.problem import VI
 
 _RECORDED = ("iteration", "evaluations", "estimate", "step")
-_STUCK = (Status.STAGNATED, Status.LINE_SEARCH_FAILED)
-_MAYBE_UNBOUNDED = (Status.MAX_ITERATIONS, Status.DIVERGED, *_STUCK)
+_STUCK = (Status.STAGNATED, Status.LINE_SEARCH_FAILED, Status.LINEAR_SOLVE_FAILED)
 
-_MESSAGES = {
-    Status.MAX_ITERATIONS: "the residual is still {residual:.1e} after {n} iterations. Raise "
-    'max_iter or tol, or try the method "auto".',
-    Status.SELECTION_UNSETTLED: "x solves the VI, but has not settled on the selected solution. "
-    'Raise max_iter or select_tol, or try the method "auto".',
-    Status.STOPPED: "the callback stopped the solve at a residual of {residual:.1e}.",
-    Status.INTERRUPTED: "a signal ended the solve after {n} iterations. Resume from {checkpoint}.",
-    Status.DIVERGED: "the iterates grow without bound. Use a smaller step or an adaptive method, "
-    "and check that F is monotone and that a solution exists.",
-    Status.STAGNATED: "the iterates stand still or cycle, at a residual of {residual:.1e}. F may "
-    "jump or be noisy there, or the step not suit it: raise tol, rescale F, or change the method.",
-    Status.UNBOUNDED: "the problem is unbounded: −F points along a ray of the set as far as it was "
-    "followed, so there is no solution. Add bounds, or a term that grows.",
-}
+#: Endings for which the last iterate may show a cause.
+_UNEXPLAINED = (Status.MAX_ITERATIONS, Status.DIVERGED, Status.UNDETERMINED, *_STUCK)
 
 
 def run(problem: VI, method: Method, settings: Settings) -> Result:
     """Run a method to its end. Unlike `solve` it neither chooses nor warns."""
-    # Norms shrink with the domain, so that on a tiny one any point would pass.
-    share = min(1.0, 10 * math.sqrt(problem.space._measure))
-    settings = dataclasses.replace(
-        settings, tol=share * settings.tol, select_tol=share * settings.select_tol
-    )
     with np.errstate(over="ignore", invalid="ignore", divide="ignore"), exiting_together():
         return _Run(problem, method, settings).result()
 
@@ -69,12 +55,6 @@ class _Run:
         if status != Status.CONVERGED:
             verdict = self._judge(status)
             status, message = verdict, message if verdict == status else None
-        message = message or self._explain(status)
-        if message == non_finite().message and self._is_undefined_at_start():
-            message = (
-                "F returned NaN or infinity at the start, or values too large to square. Give an "
-                "x0 at which it is finite, such as a point inside the set."
-            )
         return self._report(status, message)
 
     def _start(self) -> State:
@@ -82,6 +62,11 @@ class _Run:
         x0, x1 = self._settings.starts(oracle)
         self._state = State.at(x0, x1)  # What is reported if the method cannot even start.
         oracle.scale = measure_scale(oracle)
+        if oracle.given_start:
+            # A result knows the size that its x was measured against, even where x is 0.
+            inherited = getattr(self._settings.x0, "reference_size", None) or 0.0
+            size = max(safe_norm(x0), inherited)
+            self._monitor.progress.start_size = self._monitor.verdict.gauge.start_size = size
         self._state = self._method.start(oracle, x0, x1)
         return self._state
 
@@ -133,66 +118,58 @@ class _Run:
 
     def _judge(self, status: Status) -> Status:
         """Check the last good iterate, which may show a truer status than the loop's."""
-        state, monitor, certificate = self._state, self._monitor, self._monitor.certificate
+        state, monitor, verdict = self._state, self._monitor, self._monitor.verdict
         if state is None or status == Status.EMPTY_SET:
             return status
-        floor = 1.0 if status in _STUCK else 0.0
-        points = [x for x in (state.x, state.w, state.previous) if self._largest(x) < math.inf]
+        points = [x for x in (state.x, state.w, state.previous) if largest_entry(x) < math.inf]
         for point in points + points[:1]:
             try:
-                certificate.check(point, floor=floor)
+                verdict.check(point, stuck=status in _STUCK)
             except Breakdown:
                 continue
-            if math.isfinite(certificate.residual):
+            if math.isfinite(verdict.residual):
                 break
-        if certificate.passed and monitor.is_settled():
+        if verdict.passed and monitor.is_settled():
             return Status.CONVERGED
-        if certificate.passed and status in _MAYBE_UNBOUNDED:
+        if verdict.passed and status in _UNEXPLAINED:
             return Status.SELECTION_UNSETTLED
         if (
             status == Status.NON_FINITE
             and points
-            and monitor.has_run_away(self._largest(points[0]))
+            and monitor.has_run_away(largest_entry(points[0]))
         ):
             status = Status.DIVERGED
-        if status in _MAYBE_UNBOUNDED and certificate.shows_unbounded():
+        if status in _UNEXPLAINED and shows_unbounded(self._oracle, verdict.x):
             return Status.UNBOUNDED
-        if status == Status.MAX_ITERATIONS and not math.isfinite(certificate.residual):
+        if verdict.doubt and status in _UNEXPLAINED:
+            return Status.UNDETERMINED
+        if status == Status.MAX_ITERATIONS and not math.isfinite(verdict.residual):
             return Status.NON_FINITE
         return status
 
-    def _is_undefined_at_start(self) -> bool:
-        moved = self._state is not None and self._state.iteration > 0
-        return not moved and math.isnan(self._monitor.certificate.residual)
+    def _explain(self, status: Status, message: str | None) -> str:
+        """The breakdown's own message or the status's, with what the driver can add to it."""
+        verdict, n = self._monitor.verdict, self._state.iteration if self._state else 0
+        is_auto = status != Status.CONVERGED and is_automatic(self._problem, self._method)
+        message = message or messages.explain(status, verdict, self._settings, n, is_auto=is_auto)
+        if message == non_finite().message and not n and math.isnan(verdict.residual):
+            return messages.UNDEFINED_AT_START
+        return message
 
-    def _largest(self, x: Vector) -> float:
-        """The largest size of an entry, or infinity if one is not finite."""
-        size = max(float(x.values.max(initial=0)), -float(x.values.min(initial=0)))
-        return self._problem.space.comm.max(size if math.isfinite(size) else math.inf)
-
-    def _explain(self, status: Status) -> str:
-        residual, n = self._monitor.certificate.residual, self._state and self._state.iteration
-        if status == Status.NON_FINITE:
-            return non_finite().message
-        if status != Status.CONVERGED:
-            return _MESSAGES[status].format(
-                residual=residual, n=n, checkpoint=self._settings.checkpoint
-            )
-        if residual <= self._settings.tol:
-            return f"the residual is {residual:.1e}, within the tolerance."
-        return (
-            f"the residual {residual:.1e} is above the tolerance but at F's rounding level, so "
-            "double precision allows no better."
-        )
-
-    def _report(self, status: Status, message: str) -> Result:
-        problem, oracle, certificate = self._problem, self._oracle, self._monitor.certificate
-        x, checked = certificate.x, math.isfinite(certificate.residual)
+    def _report(self, status: Status, message: str | None) -> Result:
+        problem, oracle, verdict = self._problem, self._oracle, self._monitor.verdict
+        x, checked = verdict.x, math.isfinite(verdict.residual)
         columns = np.array(self._history).reshape(-1, len(_RECORDED)).T
         history = dict(zip(_RECORDED, columns, strict=True))
         history |= {name: history[name].astype(np.int64) for name in _RECORDED[:2]}
-        iterations = self._state.iteration if self._state else 0
-        self._state = None  # Frees the method's vectors before the objective needs its own.
+        iterations, correction = self._state.iteration if self._state else 0, None
+        with contextlib.suppress(Breakdown):  # These are reports, which must not cost the answer.
+            verdict.measure()
+        message = self._explain(status, message)
+        self._state = None  # Frees the method's vectors before the estimate needs its own.
+        if measured := math.isfinite(verdict.relative):
+            with contextlib.suppress(Breakdown):
+                correction = verdict.correction()
         oracle.cache.clear()
         return Result(
             x=x,
@@ -202,8 +179,11 @@ class _Run:
             iterations=iterations,
             evaluations=oracle.evaluations,
             projections=oracle.projections,
-            residual=certificate.residual,
-            gap=certificate.gap,
+            residual=verdict.residual,
+            relative_residual=verdict.relative if measured else None,
+            reference_size=verdict.gauge.size if measured else None,
+            error_estimate=None if correction is None else correction.size,
+            gap=verdict.gap,
             scale=oracle.scale,
             objective=problem.objective(x) if checked else None,
             error=problem.error(x) if checked else None,

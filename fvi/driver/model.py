@@ -1,4 +1,4 @@
-"""Problems that bring their own default method, or their own kind of result."""
+"""Problems that bring their own kind of result."""
 
 from fvi.driver.loop import run
 from fvi.driver.result import Result
@@ -9,10 +9,6 @@ from fvi.problem import VI
 
 class Model(VI):
     """A VI that stands for a model, such as a control problem."""
-
-    def _default_method(self) -> Method | None:
-        """The method behind `"auto"`, or `None` to leave the choice to the driver."""
-        return None
 
     def _solve(self, method: Method, settings: Settings) -> Result:
         return run(self, method, settings)

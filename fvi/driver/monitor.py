@@ -3,8 +3,9 @@
 import math
 from dataclasses import dataclass
 
-from fvi.driver.certificate import Certificate
+from fvi.driver.gauge import gauge_of
 from fvi.driver.settings import Settings
+from fvi.driver.verdict import ACCURATE, Verdict
 from fvi.errors import Status
 from fvi.linalg import Vector
 from fvi.methods import Oracle, State
@@ -14,6 +15,10 @@ _RUNAWAY = 1e15
 
 #: Before this many steps, a run is never called stagnant.
 _PATIENCE = 15
+
+#: Iterates stand still if they move by less than the first share of their size between periodic
+#: checks. Below the second they may only be following F's noise, and are judged as if stuck.
+_STILL, _JITTERING = 1e-14, 1e-11
 
 
 @dataclass
@@ -26,12 +31,14 @@ class Progress:
         last_estimate: The estimate of the step before.
         first_size: The size of the first point checked.
         least_residual: The least residual so far.
-        rounding: The certificate's last rounding level.
+        rounding: The verdict's last rounding level.
         resting: The iterate of the last periodic check. Its projection may rest while it moves.
         marker: The point at which the regularising weight was last noted.
         marker_weight: That weight.
         marker_pull: The state's `pull` there.
+        marker_size: The size of the unknown there.
         movement: How far from the selected solution the last halving of the weight suggests.
+        start_size: The size of the user's start, which a resumed run no longer has.
     """
 
     optimism: float = 1.0
@@ -44,19 +51,23 @@ class Progress:
     marker: Vector | None = None
     marker_weight: float = math.inf
     marker_pull: float = 0.0
+    marker_size: float = 1.0
     movement: float = math.inf
+    start_size: float = 0.0
 
 
 class Monitor:
     """Checks an iterate when the method's estimate passes, and ever more rarely besides."""
 
     def __init__(self, oracle: Oracle, settings: Settings, progress: Progress) -> None:
-        self.certificate = Certificate(oracle, settings.tol)
-        self.certificate.rounding = progress.rounding
+        gauge = gauge_of(oracle, progress.start_size)
+        self.verdict = Verdict(oracle, gauge, settings.tol)
+        self.verdict.rounding = progress.rounding
         self.progress = progress
         self._oracle, self._settings = oracle, settings
         self._selecting = oracle.problem.select is not None
         self._modulus: float | None = None
+        self._aim()
 
     def review(self, state: State) -> Status | None:
         """The status with which the run ends at this state, if it does."""
@@ -70,42 +81,56 @@ class Monitor:
             halved = (
                 state.weight <= progress.marker_weight / 2 and state.pull > progress.marker_pull
             )
-            promising = promising and progress.movement < self._settings.select_tol
+            promising = promising and progress.movement < self._select_tol(progress.marker_size)
         if not (promising or periodic or runaway or halved or (n == 0 and estimate != math.inf)):
             return None
 
-        certificate = self.certificate
-        certificate.check(state.x, rounding=n > 0)
-        progress.rounding = certificate.rounding
+        verdict = self.verdict
+        verdict.check(state.x)
+        progress.rounding = verdict.rounding
         if halved:
             self._note_halving(state)
-        if certificate.passed and self.is_settled():
+        if verdict.passed and self.is_settled():
             return Status.CONVERGED
+        if verdict.is_hopeless:
+            return Status.UNDETERMINED
         return self._learn(state, promising)
 
     def is_settled(self) -> bool:
         """Whether the last point checked is the selected solution, as far as can be told."""
-        progress, tol = self.progress, self._settings.select_tol
+        progress = self.progress
+        tol = self._select_tol(progress.marker_size)
         return not self._selecting or (
             progress.movement < tol
-            and self._oracle.space.distance(self.certificate.x, progress.marker) < tol
+            and self._oracle.space.distance(self.verdict.x, progress.marker) < tol
         )
 
     def has_run_away(self, size: float) -> bool:
         """Whether an iterate of this size has diverged."""
         return size > _RUNAWAY * self.progress.first_size
 
+    def _select_tol(self, size: float) -> float:
+        """`select_tol` is relative to the size of x, and also absolute where that is attainable."""
+        tol = self._settings.select_tol
+        return min(tol * size, max(tol, ACCURATE * size))
+
+    def _aim(self) -> None:
+        self._oracle.tolerance = self._settings.tol / max(self.progress.optimism, 1.0)
+
     def _learn(self, state: State, promising: bool) -> Status | None:
-        progress, certificate, n = self.progress, self.certificate, state.iteration
-        residual = certificate.residual
+        progress, verdict, n = self.progress, self.verdict, state.iteration
+        residual = verdict.residual
+        if math.isfinite(verdict.relative):  # The check got further, and failed there.
+            residual = verdict.relative if verdict.at_rounding else max(residual, verdict.relative)
+        improved = residual < 0.9 * progress.least_residual
         if math.isnan(progress.first_size) and math.isfinite(residual):
-            progress.first_size = max(1.0, certificate.norm, residual)
-        if self.has_run_away(certificate.norm):
+            progress.first_size = max(1.0, verdict.norm, residual)
+        if self.has_run_away(verdict.norm) and not improved:
             return Status.DIVERGED
         if 0 < state.estimate < math.inf and residual > 0:
             seen = residual * self._oracle.scale / state.estimate
             progress.optimism = seen if promising else min(progress.optimism, seen)
-        improved = residual < 0.9 * progress.least_residual
+            self._aim()
         progress.least_residual = min(progress.least_residual, residual)
         if n < progress.next_check:
             return None
@@ -116,13 +141,16 @@ class Monitor:
             progress.resting = state.x.copy()
         else:
             moved = self._oracle.space.distance(state.x, progress.resting)
-            if not improved and moved <= 1e-14 * certificate.norm:
+            if not improved and moved <= _STILL * verdict.norm:
                 return Status.STAGNATED
+            is_jittering = not improved and moved <= _JITTERING * verdict.norm
+            if is_jittering and verdict.check(state.x, stuck=True):
+                return Status.CONVERGED
             progress.resting.assign((1.0, state.x))
         return None
 
     def _note_halving(self, state: State) -> None:
-        progress, x = self.progress, self.certificate.x
+        progress, x = self.progress, self.verdict.x
         self._modulus = self._modulus or self._oracle.problem._modulus()
         # A weak pull moves the point little however far it has to go, so allow for that.
         share = min(1.0, -2 * math.expm1(-self._modulus * (state.pull - progress.marker_pull)))
@@ -130,7 +158,11 @@ class Monitor:
             return
         if progress.marker is None:
             progress.marker = x.copy()
+            # The path may set out from 0 and return there. Then only its way gives it a size.
+            progress.start_size = max(progress.start_size, self.verdict.norm)
+            self.verdict.gauge.start_size = progress.start_size
         else:
             progress.movement = self._oracle.space.distance(x, progress.marker) / share
             progress.marker.assign((1.0, x))
         progress.marker_weight, progress.marker_pull = state.weight, state.pull
+        progress.marker_size = self.verdict.gauge.size_at(x)

@@ -34,6 +34,9 @@ class Result:
         seconds: The solve's wall time.
         history: Arrays with an entry a step: `iteration`, `evaluations` so far, the method's own
             `estimate` of the residual, and its `step`.
+        relative_residual: The residual without units, between 0 and 1.
+        reference_size: The size of the unknown that it is relative to.
+        error_estimate: The norm of one more Newton correction, or `None` where there is none.
     """
 
     x: Vector = field(repr=False)
@@ -50,10 +53,13 @@ class Result:
     error: float | None
     seconds: float
     history: dict[str, Any] = field(repr=False)
+    relative_residual: float | None = None
+    reference_size: float | None = None
+    error_estimate: float | None = None
 
     @property
     def converged(self) -> bool:
-        """Whether the residual passed, and any selection has settled."""
+        """Whether the point passed the driver's test, and any selection has settled."""
         return self.status == Status.CONVERGED
 
     def summary(self) -> dict[str, Any]:
@@ -108,7 +114,9 @@ def load_result(path: PathLike, *, comm: Any = None) -> Result:
         space = _stored_space(reader, description)
     else:
         space = rebuild(description, reader.comm)
-    figures = {f.name: details.pop(f.name) for f in dataclasses.fields(Result) if f.repr}
+    # A field that is newer than the file keeps its default.
+    names = [f.name for f in dataclasses.fields(Result) if f.repr and f.name in details]
+    figures = {name: details.pop(name) for name in names}
     figures["status"] = Status(figures["status"])
     del details["converged"]
     return _SavedResult(

@@ -15,6 +15,14 @@ Apply: TypeAlias = Callable[[Vector, Vector], None]
 #: Returns the work vector of a name.
 Work: TypeAlias = Callable[[str], Vector]
 
+#: A full GMRES basis holds at most this many numbers (1 GB), and at most this many vectors.
+_BASIS_ENTRIES, _BASIS_VECTORS = 2**27, 2100
+
+
+def basis_limit(unknowns: int) -> int:
+    """The most steps that GMRES may take without a restart."""
+    return min(unknowns + 1, _BASIS_VECTORS, max(_BASIS_ENTRIES // unknowns, 20))
+
 
 def conjugate_gradients(
     apply: Apply, right: Vector, x: Vector, work: Work, *, rtol: float, limit: int

@@ -220,6 +220,26 @@ def trial_move(
         out[i] = y[i] + (r * (w[i] - y[i]) + g * (Fw[i] - Fy[i]) + a * normal)
 
 
+@kernel
+def _trial(x: float, step: float, direction: float) -> float:
+    """Kept apart so that a summing kernel rounds it as `clip2` does."""
+    return x + -step * direction
+
+
+@summing_kernel
+def squared_box_residual(
+    weights: Field, lower: Field, upper: Field, x: Array, direction: Array, step: float
+) -> float:
+    """‖x − P(x − step·direction)‖² for the box."""
+    _require(x.size == direction.size)
+    total = 0.0
+    for i in range(x.size):
+        nearest = _clip(_trial(x[i], step, direction[i]), _at(lower, i), _at(upper, i))
+        difference = _minus(x[i], nearest)
+        total += _at(weights, i) * difference * difference
+    return total
+
+
 @summing_kernel
 def box_gap(weights: Field, lower: Field, upper: Field, x: Array, direction: Array) -> float:
     """The largest ⟨direction, x − y⟩ over y in the box."""

@@ -77,7 +77,8 @@ class Oracle:
         cache: What a method can rebuild from its state, such as a factorisation.
         given_start: Whether the user chose the start.
         scale: The s of the residual ‖x − P(x − F(x)/s)‖.
-        tolerance: The residual that the run aims at, as a hint for inner solvers.
+        tolerance: Times `scale`, the estimate at which the driver hopes to end the run. It is a
+            hint for inner solvers, which the driver lowers when a check fails.
     """
 
     def __init__(self, problem: VI, *, given_start: bool = False, tolerance: float = 0) -> None:

@@ -66,6 +66,11 @@ class Box(ConvexSet):
         total = space.comm.sum(float(local))
         return total if math.isfinite(total) else None
 
+    def _residual(self, x: Vector, direction: Vector, step: float) -> float:
+        box = self.space.weights, self.lower, self.upper
+        local = kernels.squared_box_residual(*box, x.values, direction.values, float(step))
+        return math.sqrt(self.space.comm.sum(float(local)))
+
     def _tangent(self, point: Vector, projection: Vector) -> Tangent:
         free = (self.lower < point.values) & (point.values < self.upper)
         return lambda v: np.multiply(v.values, free, out=v.values)

@@ -1,5 +1,6 @@
 """Several sets side by side."""
 
+import math
 from itertools import accumulate
 
 import numpy as np
@@ -49,6 +50,10 @@ class Product(ConvexSet):
         parts = zip(self.factors, self.split(x), self.split(direction), strict=True)
         gaps = [factor.gap(*pair) for factor, *pair in parts]
         return None if None in gaps else sum(gap for gap in gaps if gap is not None)
+
+    def _residual(self, x: Vector, direction: Vector, step: float) -> float:
+        parts = zip(self.factors, self.split(x), self.split(direction), strict=True)
+        return math.hypot(*(factor._residual(point, along, step) for factor, point, along in parts))
 
     def _tangent(self, point: Vector, projection: Vector) -> Tangent:
         parts = zip(self.factors, self.split(point), self.split(projection), strict=True)

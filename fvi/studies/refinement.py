@@ -6,9 +6,12 @@ from dataclasses import replace
 from itertools import pairwise
 from typing import Any
 
+import numpy as np
+
 from fvi.driver import Result, Settings
-from fvi.driver.certificate import Certificate
+from fvi.driver.gauge import gauge_of
 from fvi.driver.scale import measure_scale
+from fvi.driver.verdict import Verdict
 from fvi.errors import InputError
 from fvi.linalg import Vector
 from fvi.methods import Method, Oracle, State
@@ -155,19 +158,20 @@ def _attempt_in_coefficients(problem: VI, method: Method | str, settings: Settin
     """A run in the Euclidean metric, stopped and reported in the problem's own."""
     plain, oracle = in_coefficients(problem), Oracle(problem)
     oracle.scale = measure_scale(oracle)
-    certificate = Certificate(oracle, settings.tol)
+    verdict = Verdict(oracle, gauge_of(oracle, problem.space.norm(settings.x0)), settings.tol)
 
     def passes(x: Vector) -> bool:
-        return certificate.check(Vector(problem.space, x.values), rounding=False)
+        with np.errstate(all="ignore"):
+            return verdict.check(Vector(problem.space, x.values))
 
     rule = settings.callback or (lambda state: passes(state.x))
     start = Vector(plain.space, settings.x0.values)
     run = runs.attempt(plain, method, replace(settings, x0=start, tol=0, callback=rule))
     if run.result is None:
         return run
-    passed, x = passes(run.result.x), certificate.x
+    passed, x = passes(run.result.x), verdict.x
     measures: dict[str, Any] = {"objective": problem.objective(x), "error": problem.error(x)}
-    result = replace(run.result, x=x, residual=certificate.residual, **measures)
+    result = replace(run.result, x=x, residual=verdict.residual, **measures)
     if passed:
         return runs.Run("converged", f"the residual in L² is {result.residual:.1e}.", result)
     return replace(run, result=result)

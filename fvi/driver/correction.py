@@ -1,0 +1,95 @@
+"""One more Newton correction, which estimates the error of an answer."""
+
+import math
+from collections import defaultdict
+from dataclasses import dataclass
+
+from fvi.linalg import Vector
+from fvi.linalg.krylov import basis_limit, gmres
+from fvi.methods import Oracle
+from fvi.methods.probing import jacobian_product, natural_residual, try_to_evaluate
+from fvi.validation import Array
+
+#: The system is solved to this share of its right side, and counts as solved below the second.
+_AIM, _SOLVED = 1e-3, 0.5
+
+#: For a mere report, GMRES gets so many steps, and a basis of so many numbers but at least so many
+#: vectors. Otherwise the estimate could cost more than the solve.
+_REPORT_STEPS, _REPORT_ENTRIES, _REPORT_VECTORS = 100, 2**22, 4
+
+
+@dataclass(frozen=True)
+class Correction:
+    """The step by which Newton's method would go on from a point.
+
+    Attributes:
+        size: Its norm, in the unknown's units.
+        relative: The same over the size of the unknown.
+        direction: The step itself. Only a gauge whose F may fade must give it.
+    """
+
+    size: float
+    relative: float
+    direction: Vector | None = None
+
+
+def newton_correction(
+    oracle: Oracle,
+    x: Vector,
+    Fx: Vector,
+    step: float,
+    size: float,
+    row_scales: Array | None = None,
+    *,
+    decisive: bool,
+) -> Correction | None:
+    """Solve (1 − P′ + λP′F′)d = P(x − λF(x)) − x by GMRES, with the rows scaled. Collective."""
+    space = oracle.space
+    trial = space.zeros().assign((1.0, x), (-step, Fx))
+    projected, right = space.zeros(), natural_residual(oracle, x, Fx, step)[0]
+    oracle.project(projected, (1.0, trial))
+    scales = 1.0 if row_scales is None else row_scales
+    right.values *= -scales / size  # In units of the size, no square underflows.
+    if not space.norm(right):
+        return Correction(0.0, 0.0)
+    face = oracle.problem.C._tangent(trial, projected)
+    product, along = jacobian_product(oracle, x, Fx, size, face), space.zeros()
+
+    def apply(v: Vector, out: Vector) -> None:
+        product(v, out)
+        face(out)
+        face(along.assign((1.0, v)))
+        # The normal part is formed first, or it would round a weak equation away.
+        out.assign((1.0, along.assign((1.0, v), (-1.0, along))), (step, out))
+        out.values *= scales
+
+    limit = restart = basis_limit(space.size)
+    if not decisive:
+        restart = min(limit, _REPORT_STEPS, max(_REPORT_ENTRIES // space.size, _REPORT_VECTORS))
+        limit = min(limit, _REPORT_STEPS, 3 * restart) if restart < limit else limit
+    d, work = space.zeros(), defaultdict[str, Vector](space.zeros)
+    left = gmres(apply, right, d, work.__getitem__, rtol=_AIM, limit=limit, restart=restart)
+    relative = space.norm(d)
+    if not (left <= (10 * _AIM if decisive else _SOLVED) and math.isfinite(relative)):
+        return None
+    return Correction(relative * size, relative, d.assign((size, d)))
+
+
+def fades(oracle: Oracle, x: Vector, Fx: Vector, d: Vector, lengths: tuple[float, ...]) -> bool:
+    """Whether F dies away along a Newton correction d, without turning round. Collective.
+
+    Near a solution, however ill-conditioned, ⟨F(x + td), d⟩ changes its sign at about t = 1.
+    Here it must have shrunk at the first of these values of t, and keep its sign at all of them.
+    """
+    space, point, image = oracle.space, oracle.space.zeros(), oracle.space.zeros()
+    unit = Vector(space, d.values / space.norm(d))
+    first = space.inner(Fx, unit)
+    for index, length in enumerate(lengths):
+        oracle.project(point, (1.0, x), (length, d))
+        is_free = space.distance(point, x) > length * space.norm(d) / 2
+        if not (is_free and try_to_evaluate(oracle, point, image)):
+            return False
+        slope = space.inner(image, unit)
+        if slope > 0 or (index == 0 and not first / 2 < slope < 0):
+            return False
+    return True

@@ -1,0 +1,174 @@
+"""The one rule by which a point counts as converged. docs/results.md states it in words."""
+
+import math
+import sys
+from collections.abc import Callable
+from typing import TypeAlias
+
+import numpy as np
+
+from fvi.driver.correction import Correction, fades
+from fvi.driver.gauge import Gauge
+from fvi.linalg import Vector
+from fvi.methods import Oracle
+from fvi.methods.probing import largest_entry, try_to_evaluate
+
+#: Maps a point and F there to a new residual vector.
+_Residual: TypeAlias = Callable[[Vector, Vector], Vector]
+
+#: Rounding changes x and F by the first share. The second is for a single entry, whose response
+#: may be small by chance, and for a run that is stuck, whose F may round more than it shows.
+_LAST_BITS, _LAST_DIGITS = 2 * sys.float_info.epsilon, 1e4 * sys.float_info.epsilon
+
+#: The relative error that an answer may have if rounding keeps its residual above `tol`.
+ACCURATE = 1e-6
+
+#: A relative residual above this is no rounding error of an answer. F jumps there, or x has run
+#: so far along a null space that its rounding drowns F.
+_DROWNED = 1e-2
+
+#: Multiples of Newton's correction at which F is asked whether it fades.
+_FADING = (10.0, 1e2, 1e3, 1e6)
+
+_FADES = (
+    "the residual is small only because F fades: it shrinks along Newton's correction without "
+    "turning round, so there may be no solution. Add bounds, or a term that grows."
+)
+_INACCURATE = (
+    "the residual is at F's rounding level, but that leaves x inaccurate{by}. The problem is too "
+    "ill-conditioned for double precision: rescale or regularise it, or raise tol."
+)
+
+
+class Verdict:
+    """The evidence about the last point that was checked.
+
+    Attributes:
+        x: The point, which is feasible.
+        norm: ‖x‖.
+        residual: ‖x − P(x − F(x)/s)‖.
+        relative: The residual without units, or NaN if the check did not get that far.
+        gap: The largest ⟨F(x), x − y⟩ over the set, where that is finite and cheap.
+        passed: Whether the point meets the rule.
+        at_rounding: Whether it does so only because rounding error was allowed for.
+        doubt: Why x is not determined, although its residuals are small.
+        is_hopeless: Whether further steps cannot remove that doubt.
+        rounding: The rounding level of `residual` when it was last measured.
+    """
+
+    def __init__(self, oracle: Oracle, gauge: Gauge, tol: float) -> None:
+        self.gauge, self._oracle, self._space, self._tol = gauge, oracle, oracle.space, tol
+        self.x, self._Fx = oracle.space.zeros(), oracle.space.zeros()
+        self.norm, self.rounding = math.nan, math.inf
+        self._forget()
+
+    def _forget(self) -> None:
+        self.residual = self.relative = math.nan
+        self.gap: float | None = None
+        self.doubt: str | None = None
+        self.passed = self.at_rounding = self.is_hopeless = False
+        self._corrections: list[Correction | None] = []
+
+    def check(self, point: Vector, *, stuck: bool = False) -> bool:
+        """Check the projection of `point`. If `stuck`, the method can get no further from there."""
+        oracle, x, Fx = self._oracle, self.x, self._Fx
+        self._forget()
+        oracle.project(x, (1.0, point))
+        self.norm = self._space.norm(x)
+        oracle.evaluate(x, Fx)
+        if not math.isfinite(self.norm + self._space.norm(Fx)):
+            return False
+        self.gap = oracle.problem.C.gap(x, Fx)
+        oracle.projections += 1
+        self.residual = oracle.problem.C._residual(x, Fx, 1 / oracle.scale)
+        self.at_rounding = self.residual > self._tol
+        if self.at_rounding and not (stuck or self._is_residual_rounding()):
+            return False
+
+        self.measure()
+        if self.relative > self._tol and not self._is_accurate_to_rounding(stuck):
+            if self.gauge.is_flat and self._fades(_FADING):
+                self.doubt, self.is_hopeless = _FADES, True
+            return False
+        self.doubt = self.gauge.doubt(x) or (_FADES if self._fades(_FADING[:1]) else None)
+        self.passed, self.is_hopeless = self.doubt is None, self.doubt is not None
+        return self.passed
+
+    def measure(self) -> None:
+        """Find `relative` at the point, if the check has not."""
+        if math.isnan(self.relative) and math.isfinite(self.residual):
+            self.gauge.fit(self.x, self._Fx)
+            relative = self.gauge.relative(self.x, self._Fx)
+            self.relative = relative if relative < 1 else 1.0
+
+    def correction(self, *, decisive: bool = False) -> Correction | None:
+        """One more Newton correction from the point, which `measure` has seen."""
+        if not self._corrections:
+            self._corrections.append(self.gauge.correction(self.x, self._Fx, decisive=decisive))
+        return self._corrections[0]
+
+    def _fades(self, lengths: tuple[float, ...]) -> bool:
+        found = self.correction() if self.gauge.may_fade else None
+        if found is None or found.direction is None or found.relative <= max(self._tol, ACCURATE):
+            return False
+        return fades(self._oracle, self.x, self._Fx, found.direction, lengths)
+
+    def _is_residual_rounding(self) -> bool:
+        """Whether `residual` is rounding error in each entry, so that none hides another."""
+        if self.residual > self.rounding * _LAST_DIGITS / _LAST_BITS > 0:
+            return False
+        oracle, space, x = self._oracle, self._space, self.x
+
+        def residual(point: Vector, image: Vector) -> Vector:
+            out = space.zeros()
+            oracle.project(out, (1.0, point), (-1 / oracle.scale, image))
+            return out.assign((1.0, point), (-1.0, out))
+
+        here = residual(x, self._Fx)
+        self.rounding = space.norm(self._response(residual, here, _LAST_BITS, 0))
+        self.rounding += _LAST_BITS * self.norm
+        if self.residual > self.rounding:
+            return False
+        # `residual` is in the user's units, in which an entry near 0 still has digits to lose.
+        floor, left = min(largest_entry(x), 1.0), here.copy()
+        left.values[np.abs(left.values) <= _LAST_DIGITS * np.abs(x.values)] = 0
+        for seed in range(4):
+            if space.norm(left) <= self._tol:
+                return True
+            response = self._response(residual, here, _LAST_DIGITS, seed, floor)
+            left.values[np.abs(left.values) <= np.abs(response.values)] = 0
+        return space.norm(left) <= self._tol
+
+    def _is_accurate_to_rounding(self, stuck: bool) -> bool:
+        """Whether `relative` is rounding error, and x accurate. If so, that error is taken off."""
+        if self.relative > _DROWNED:
+            return False
+        gauge, share = self.gauge, _LAST_DIGITS if stuck else _LAST_BITS
+        here = gauge.residual(self.x, self._Fx)
+        responses = (self._response(gauge.residual, here, share, seed) for seed in range(2))
+        level = max(map(self._space.norm, responses)) + share
+        if self.relative > self._tol + level:
+            return False
+        found = self.correction(decisive=True)
+        if (self.relative if found is None else found.relative) > max(self._tol, ACCURATE):
+            by = "" if found is None else f" by about {found.size:.1e}"
+            self.doubt = _INACCURATE.format(by=by)
+            return False
+        self.relative, self.at_rounding = max(self.relative - level, 0.0), True
+        return True
+
+    def _response(
+        self, residual: _Residual, here: Vector, share: float, seed: int, floor: float = 0.0
+    ) -> Vector:
+        """How a residual changes from `here` when x and F(x) change by about this share."""
+        space, x = self._space, self.x
+        nearby, image = space.random(seed), space.zeros()
+        if share == _LAST_BITS:  # A part of one bit would round away.
+            np.sign(nearby.values, out=nearby.values)
+        nearby.values *= np.abs(x.values) + floor
+        self._oracle.project(nearby, (1.0, x), (share, nearby))
+        if not try_to_evaluate(self._oracle, nearby, image):
+            return space.zeros()
+        image.values *= 1 + share * np.sign(space.random(seed + 4).values)
+        there = residual(nearby, image)
+        return there.assign((1.0, there), (-1.0, here))

@@ -1,0 +1,111 @@
+"""Asks F about points that no method visits, all of them inside the set."""
+
+import math
+
+import numpy as np
+
+from fvi.errors import InputError
+from fvi.linalg import Vector
+from fvi.linalg.krylov import Apply
+from fvi.methods.base import Oracle
+from fvi.sets.base import Tangent
+from fvi.validation import Array
+
+#: Norms between these have squares that neither underflow nor overflow.
+_SAFE_NORMS = 1e-140, 1e140
+
+#: A difference of F spans this share of the point's size, which balances rounding and curvature.
+#: Near the boundary, where F may be as singular as a logarithm, it spans the shorter one.
+_DIFFERENCE, _SHORT_DIFFERENCE = 1e-7, 1e-11
+
+#: A move counts as cut short by the set if its projection changes it by more than this share.
+_CUT_SHORT = 1e-4
+
+
+def largest_entry(x: Vector) -> float:
+    """The largest size of an entry, or infinity if one is not finite."""
+    size = max(float(x.values.max(initial=0)), -float(x.values.min(initial=0)))
+    return float(x.space.comm.max(size if math.isfinite(size) else math.inf))
+
+
+def safe_norm(x: Vector) -> float:
+    """‖x‖, also where the squares of its entries underflow or overflow."""
+    norm: float = x.space.norm(x)
+    if _SAFE_NORMS[0] < norm < _SAFE_NORMS[1] or not 0 < (unit := largest_entry(x)) < math.inf:
+        return norm
+    return unit * float(x.space.norm(x / unit))
+
+
+def try_to_evaluate(oracle: Oracle, x: Vector, out: Vector) -> bool:
+    """out ← F(x), or `False` where F is undefined: the user never asked for this point."""
+    try:
+        oracle.evaluate(x, out)
+        return largest_entry(out) < math.inf
+    except (ArithmeticError, ValueError) as error:
+        if isinstance(error, InputError) or not oracle.space.comm.is_common(error):
+            raise
+        return False
+
+
+def natural_residual(oracle: Oracle, x: Vector, Fx: Vector, step: float) -> tuple[Vector, Array]:
+    """x − P(x − λF(x)), and for each entry the size of the numbers that it was computed from.
+
+    An entry that the projection leaves alone is λF(x) itself, which x could round away.
+    """
+    move = step * Fx
+    trial = x - move
+    oracle.project(projected := oracle.space.zeros(), (1.0, trial))
+    is_moved = projected.values != trial.values
+    terms = np.abs(move.values)
+    terms[is_moved] += largest_entry(x)
+    np.subtract(x.values, projected.values, out=move.values, where=is_moved)
+    return move, terms
+
+
+def jacobian_product(oracle: Oracle, x: Vector, Fx: Vector, size: float, face: Tangent) -> Apply:
+    """v ↦ F′(x)v, by F's derivative or else by differences inside the set.
+
+    Args:
+        oracle: The problem.
+        x: A point of the set. It must outlive the product unchanged, as must `Fx`.
+        Fx: F(x).
+        size: The size of the unknown, which sets the length of a difference.
+        face: The projection onto the directions that matter, along which x may move both ways.
+    """
+    if (derivative := oracle.derivative(x)) is not None:
+
+        def exactly(v: Vector, out: Vector) -> None:
+            oracle.evaluations += 1
+            derivative.apply(v, out)
+
+        return exactly
+
+    space, nearby, rest = oracle.space, oracle.work("nearby"), oracle.work("cut off")
+
+    def is_cut_short(v: Vector, h: float) -> bool:
+        """`nearby` gets P(x + hv), and `rest` what the projection took away."""
+        oracle.project(nearby, (1.0, x), (h, v))
+        rest.assign((1.0, x), (h, v), (-1.0, nearby))
+        return space.norm(rest) > _CUT_SHORT * abs(h) * space.norm(v)
+
+    face(probe := space.random())
+    h = size * _DIFFERENCE / (space.norm(probe) or 1.0)
+    is_near_boundary = any(is_cut_short(probe, 100 * sign * h) for sign in (1, -1))
+    is_on_boundary = is_near_boundary and any(
+        is_cut_short(probe, 100 * sign * h * _SHORT_DIFFERENCE / _DIFFERENCE) for sign in (1, -1)
+    )
+    length = size * (_SHORT_DIFFERENCE if is_near_boundary and not is_on_boundary else _DIFFERENCE)
+
+    def by_differences(v: Vector, out: Vector) -> None:
+        h = length / (space.norm(v) or 1.0)
+        is_split = is_cut_short(v, h)
+        if not try_to_evaluate(oracle, nearby, out):
+            out.values[:] = np.nan
+        if is_split:  # What cannot go forward goes backward.
+            oracle.project(nearby, (1.0, x), (-1.0, rest))
+            if not try_to_evaluate(oracle, nearby, rest):
+                rest.values[:] = np.nan
+        out.values -= (rest if is_split else Fx).values
+        out.values /= h
+
+    return by_differences
