@@ -10,8 +10,9 @@ from typing import Any
 
 import numpy as np
 
+from fvi import methods
 from fvi.driver import archive
-from fvi.driver.settings import Settings
+from fvi.driver.settings import PathLike, Settings
 from fvi.errors import InputError
 from fvi.methods import Method
 from fvi.problem import VI
@@ -76,9 +77,7 @@ class Checkpoints:
                 f"{saved['size']:,} unknowns), or to other data. Resume with the problem and mesh "
                 "that wrote it; to start elsewhere from an answer, pass a saved result as x0."
             )
-        method, wanted = reader.value("method"), _describe(self._method)
-        # A later release may add parameters, which an older file cannot know.
-        if changed := [key for key in method if method[key] != wanted.get(key)]:
+        if changed := _differences(method := reader.value("method"), self._method):
             difference = "" if "name" in changed else f" with another {changed[0]}"
             raise InputError(
                 f"the checkpoint {path} was written by {method['name']}{difference}. Resume with "
@@ -109,6 +108,34 @@ class Checkpoints:
                 probes.append([np.nan, np.nan])
         probes.insert(0, [space._measure, float(problem.selection)])
         return {"name": problem.name, "size": space.size, "probes": probes}
+
+
+def automatic_writer(path: PathLike, problem: VI, name: str, chosen: Method) -> Method:
+    """The method that wrote a checkpoint, if `"auto"` runs or once ran it. Otherwise `chosen`.
+
+    `name` is `"auto"` or a method's name, which must then be the writer's. Collective.
+    """
+    saved = archive.Reader(path, "checkpoint", problem.space.comm).value("method")
+    newton, anderson = methods.SafeguardedNewton(), methods.AndersonExtragradient()
+    ever_automatic = [
+        newton,
+        anderson,
+        methods.SemismoothNewton(),
+        methods.AcceleratedProjectedGradient(),
+        methods.AcceleratedProjectedGradient(step=None, feasible=True),
+        *(methods.RegularizationPath(inner=inner) for inner in (newton, anderson)),
+    ]
+    for method in (chosen, *ever_automatic):
+        if (name == "auto" or method.name == chosen.name) and not _differences(saved, method):
+            method.check(problem)
+            return method
+    return chosen
+
+
+def _differences(saved: dict[str, Any], method: Method) -> list[str]:
+    """The keys in which a file's method differs. It cannot know a later release's parameters."""
+    wanted = _describe(method)
+    return [key for key in saved if saved[key] != wanted.get(key)]
 
 
 def _agree(saved: list[float], own: list[float]) -> bool:

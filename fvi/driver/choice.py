@@ -57,13 +57,13 @@ def _automatic(problem: VI) -> Method:
     if newton and _suits_active_sets(problem):
         return methods.SemismoothNewton()
     if not newton and problem.F.is_gradient:
-        return methods.AcceleratedProjectedGradient()
+        return methods.AcceleratedProjectedGradient(step=None, feasible=True)
     return general
 
 
 def _has_derivative(problem: VI) -> bool:
     try:
-        return problem.F.derivative(problem.start or problem.C.project(0)) is not None
+        return problem.F.derivative(problem.C.project(problem.start or 0)) is not None
     except Breakdown:  # The run meets it again, and reports it.
         return False
 
@@ -74,7 +74,7 @@ def _suits_active_sets(problem: VI) -> bool:
     small = size <= _SMALL
     if not isinstance(problem.C, Box) or size <= _TINY or (small and not isinstance(F, Affine)):
         return False
-    x = problem.start or problem.C.project(0)
+    x = problem.C.project(problem.start or 0)
     derivative = Derivative.of(F, x)
     main = derivative.main
     if small:

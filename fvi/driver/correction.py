@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from fvi.linalg import Vector
 from fvi.linalg.krylov import basis_limit, gmres
 from fvi.methods import Oracle
-from fvi.methods.probing import jacobian_product, natural_residual, try_to_evaluate
+from fvi.methods.probing import jacobian_product, try_to_evaluate
+from fvi.methods.slopes import natural_residual
 from fvi.validation import Array
 
 #: The system is solved to this share of its right side, and counts as solved below the second.
@@ -53,7 +54,7 @@ def newton_correction(
     if not space.norm(right):
         return Correction(0.0, 0.0)
     face = oracle.problem.C._tangent(trial, projected)
-    product, along = jacobian_product(oracle, x, Fx, size, face), space.zeros()
+    product, along = jacobian_product(oracle, x, Fx, size, face, counted=False), space.zeros()
 
     def apply(v: Vector, out: Vector) -> None:
         product(v, out)

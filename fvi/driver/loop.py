@@ -12,6 +12,7 @@ from fvi.driver import messages
 from fvi.driver.checkpoint import Checkpoints
 from fvi.driver.choice import is_automatic
 from fvi.driver.monitor import Monitor, Progress
+from fvi.driver.precision import is_single_precision
 from fvi.driver.result import Result
 from fvi.driver.scale import measure_scale
 from fvi.driver.settings import Settings
@@ -154,6 +155,12 @@ class _Run:
         message = message or messages.explain(status, verdict, self._settings, n, is_auto=is_auto)
         if message == non_finite().message and not n and math.isnan(verdict.residual):
             return messages.UNDEFINED_AT_START
+        # Single precision stops a run short of the tolerance, or rounds F to 0 before it.
+        is_suspect = status in _UNEXPLAINED or (status == Status.CONVERGED and not verdict.residual)
+        if is_suspect and verdict.gauge.may_fade and math.isfinite(verdict.relative):
+            with contextlib.suppress(Breakdown):
+                if is_single_precision(self._oracle, verdict.x, verdict.gauge.size):
+                    return f"{message} {messages.SINGLE_PRECISION}"
         return message
 
     def _report(self, status: Status, message: str | None) -> Result:

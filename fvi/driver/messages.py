@@ -24,8 +24,8 @@ UNDEFINED_AT_START = (
 )
 
 SINGLE_PRECISION = (
-    "F seems to compute in float32, which holds only 7 digits: compute it in float64, or ask for "
-    "a tol of 1e-5 or more."
+    "F holds only about 7 digits, as when it computes in float32: compute it in float64, or ask "
+    "for a tol of 1e-5 or more."
 )
 
 

@@ -4,13 +4,11 @@ import warnings
 from collections.abc import Callable, Iterator
 from typing import Any
 
-import numpy as np
-
+from fvi.driver.checkpoint import automatic_writer
 from fvi.driver.choice import choose
 from fvi.driver.loop import run
 from fvi.driver.model import Model
 from fvi.driver.result import Result
-from fvi.driver.scale import measure_scale
 from fvi.driver.settings import PathLike, Settings
 from fvi.errors import ConvergenceWarning, Status
 from fvi.methods import Method, Oracle, State
@@ -39,8 +37,10 @@ def solve(
         x0: The start: anything that makes a vector, or a result, also from a coarser mesh. By
             default the problem's own, else the projection of 0. It is not changed.
         x1: The second start of a two-point method; by default `x0`.
-        tol: The residual ‖x − P(x − F(x)/s)‖ to reach.
-        select_tol: With `select=`, how little x must move while the regularising weight halves.
+        tol: The relative residual to reach, and where rounding allows also the residual
+            ‖x − P(x − F(x)/s)‖.
+        select_tol: With `select=`, how little x must move while the regularising weight halves,
+            also relative to its size.
         max_iter: The most iterations, those before a resumed checkpoint included.
         callback: Called with the live `State` after each step. Returning `True` stops the solve.
         checkpoint: A file for the method's state. It is written at intervals, at the end, and on
@@ -66,6 +66,8 @@ def solve(
         resume=resume,
     )
     chosen = choose(problem, method)
+    if resume is not None and isinstance(method, str):
+        chosen = automatic_writer(resume, problem, method, chosen)
     if isinstance(problem, Model):
         result = problem._solve(chosen, settings)
     else:
@@ -93,9 +95,6 @@ def iterate(
     chosen = choose(problem, method)
     oracle = Oracle(problem, given_start=x0 is not None)
     starts = Settings(x0=x0, x1=x1).starts(oracle)
-    if chosen._uses_scale:
-        with np.errstate(all="ignore"):
-            oracle.scale = measure_scale(oracle)
     return _states(chosen, oracle, chosen.start(oracle, *starts), copy)
 
 

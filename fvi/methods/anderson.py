@@ -12,6 +12,7 @@ from fvi.linalg.jit import kernels
 from fvi.methods.base import Method, Oracle, State
 from fvi.methods.parts.steps import SMALLEST_STEP, line_search_failed
 from fvi.methods.single_call import differences
+from fvi.methods.slopes import first_step
 from fvi.validation import integer
 
 # Limits on λ‖F(x) − F(y)‖/‖x − y‖: the most that is safe, the aim of a new step, and what is
@@ -56,8 +57,9 @@ class AndersonExtragradient(Method):
             gram=np.zeros((depth, depth)),
             overlaps=np.zeros(depth),
         )
-        state.y, state.step = zeros(), 1.0
         oracle.project(state.x, (1.0, state.x))
+        oracle.evaluate(state.x, state.memory["Fx"])
+        state.y, state.step = zeros(), first_step(oracle, state.x, state.memory["Fx"])
         self._restart(oracle, state)
         return state
 
@@ -129,7 +131,7 @@ class AndersonExtragradient(Method):
         """Adapt the step at the candidate, and return the residual there."""
         memory, x, y = state.memory, state.previous, state.y
         may_grow, undefined = memory["roomy"] >= self.depth, False
-        if (longest := _longest_step(oracle, y, memory["Fx"])) < state.step / 10:
+        if (longest := _longest_step(oracle, x, y, memory["Fx"])) < state.step / 10:
             state.step, memory["stored"] = longest, -1
             oracle.project(y, (1.0, x), (-state.step, memory["Fx"]))
         may_grow = may_grow and 10 * state.step < longest
@@ -174,9 +176,9 @@ class AndersonExtragradient(Method):
         memory["stored"] = stored + 1
 
 
-def _longest_step(oracle: Oracle, y: Vector, Fx: Vector) -> float:
+def _longest_step(oracle: Oracle, x: Vector, y: Vector, Fx: Vector) -> float:
     """Where F is flat nothing else limits the step, and a far point is projected inexactly."""
     reach, norm = oracle.problem.C._reach, oracle.space.norm
     if reach == math.inf or not 0 < (size := norm(Fx)) < math.inf:
         return math.inf
-    return reach * max(norm(y), 1.0) / size
+    return reach * max(norm(x), norm(y)) / size or math.inf

@@ -126,9 +126,6 @@ class Method(ABC):
     convergence: ClassVar[str] = ""
     selects: ClassVar[Selection] = Selection.ANY
 
-    #: Whether its steps depend on `oracle.scale`, which `iterate` otherwise does not measure.
-    _uses_scale: ClassVar[bool] = False
-
     @property
     def name(self) -> str:
         """The class name in kebab case."""

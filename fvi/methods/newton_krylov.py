@@ -2,27 +2,38 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from fvi.linalg import Vector
-from fvi.linalg.krylov import Apply, gmres
+from fvi.linalg.krylov import basis_limit, gmres
 from fvi.methods.anderson import AndersonExtragradient
 from fvi.methods.base import Oracle, State
+from fvi.methods.probing import jacobian_product, try_to_evaluate
+from fvi.methods.slopes import Neighbourhood
+from fvi.sets import Box
 
-#: The Krylov basis holds at most this many numbers (1 GB), and at most this many vectors.
-_BASIS_ENTRIES, _BASIS_VECTORS = 2**27, 2100
-
-_DIFFERENCE = 1e-7
+#: While the active constraints settle the residual may rise, so this many full steps get a try.
 _TRIES = 8
+
+#: If none of them makes progress, these shares of the first are tried.
 _LENGTHS = (0.5, 0.2, 0.05)
+
+#: An x that tends to 0 counts as having this share of its largest size. F may hold terms of that
+#: size, whose rounding would swamp a shorter difference.
+_SHARE_OF_LARGEST = 1e-5
+
+#: A step that only weak equations can vouch for must beat their last record by this factor.
+_SCALED_RECORD = 0.99
 
 
 @dataclass(frozen=True, kw_only=True)
 class SafeguardedNewton(AndersonExtragradient):
     """Damped Newton steps on the normal map λF(P(z)) + z − P(z), over `AndersonExtragradient`.
 
-    GMRES solves for each step, with F's derivative or else with differences of F. A step is taken
-    only if it lowers the residual. After a failure the first-order method runs, for twice as long
-    each time, so its guarantee carries over.
+    GMRES solves for each step, with F's derivative or else with differences of F inside the set.
+    Weak equations are scaled up first, and a step is taken only if it lowers their residual. After
+    a failure the first-order method runs, for twice as long each time, so its guarantee carries
+    over.
     """
 
     source = "Robinson's normal map (1992), Newton-GMRES, with a safeguard of ours"
@@ -30,14 +41,14 @@ class SafeguardedNewton(AndersonExtragradient):
     convergence = "residual to 0; superlinear near a regular solution"
 
     def _restart(self, oracle: Oracle, state: State) -> None:
-        state.memory.update(wait=0, patience=1, forcing=1e-2)
+        state.memory.update(wait=0, patience=1, forcing=1e-2, scaled_record=math.inf)
         state.memory.setdefault("damping", 1e-3)
         super()._restart(oracle, state)
 
     def _accelerate(self, oracle: Oracle, state: State) -> bool:
         memory = state.memory
         memory["wait"] -= 1
-        if memory["wait"] < 0 and state.estimate:
+        if memory["wait"] < 0:
             spent = oracle.evaluations
             if self._newton(oracle, state):
                 memory["patience"] = max(memory["patience"] // 2, 1)
@@ -50,13 +61,17 @@ class SafeguardedNewton(AndersonExtragradient):
     def _newton(self, oracle: Oracle, state: State) -> bool:
         """Look for a better point P(z), which is left in `state.previous`."""
         memory, candidate, first = state.memory, state.previous, oracle.work("first")
-        z = oracle.work("z").assign((1.0, state.x), (-state.step, memory["Fx"]))
-        oracle.evaluate(candidate.assign((1.0, state.y)), memory["Fx"])
-        tried = 0
-        # While the active constraints settle, the residual may rise. So several steps get a try.
-        while tried < _TRIES and self._step(oracle, state, z):
+        size = max(oracle.space.norm(state.x), state.step * state.estimate)
+        memory["largest"] = max(memory.get("largest", 0.0), size)
+        if not (size := max(size, _SHARE_OF_LARGEST * memory["largest"])):
+            return False
+        equation = _NormalMap(oracle, state, size)
+        if not equation.merit > 0:
+            return False
+        z, tried = equation.start(candidate, memory["Fx"]), 0
+        while tried < _TRIES and equation.improve(z, candidate, memory):
             oracle.project(candidate, (1.0, z))
-            if gain := self._gain(oracle, state):
+            if gain := self._gain(oracle, state, equation):
                 memory["damping"] = max(memory["damping"] * min(gain, 0.1), 1e-16)
                 memory["forcing"] = min(max(gain**2, 1e-4), 0.1)
                 return True
@@ -65,50 +80,81 @@ class SafeguardedNewton(AndersonExtragradient):
             tried += 1
         memory["damping"] = min(100 * memory["damping"], 1e-2)
         for length in _LENGTHS if tried else ():
-            candidate.assign((1 - length, state.x), (length, first))
-            if self._gain(oracle, state):
+            oracle.project(candidate, (1 - length, state.x), (length, first))
+            if self._gain(oracle, state, equation):
                 return True
         return False
 
-    def _gain(self, oracle: Oracle, state: State) -> float | None:
-        """The share of the residual that is left at the candidate, if that is progress."""
-        residual = self._measure(oracle, state)
-        progress = residual < state.estimate and self._is_acceptable(state, residual)
-        return max(residual / state.estimate, 1e-300) if progress else None
+    def _gain(self, oracle: Oracle, state: State, equation: "_NormalMap") -> float | None:
+        """The share of the scaled residual that is left at the candidate, if that is progress."""
+        memory, residual = state.memory, self._measure(oracle, state)
+        if not math.isfinite(residual):
+            return None
+        merit = equation.merit_at(state.previous, memory["Fx"])
+        if not merit < equation.merit:
+            return None
+        if not self._is_acceptable(state, residual):
+            if not merit < _SCALED_RECORD * memory.get("scaled_record", math.inf):
+                return None
+            memory["scaled_record"] = merit
+        return max(merit / equation.merit, 1e-300)
 
-    def _step(self, oracle: Oracle, state: State, z: Vector) -> bool:
-        """Add Newton's correction to z. Returns whether the linear solve got anywhere."""
-        space, memory, correction = oracle.space, state.memory, oracle.work("correction")
-        right = oracle.work("right").assign((1.0, state.previous), (-1.0, z))
-        size = space.norm(right.assign((1.0, right), (-state.step, memory["Fx"])))
-        if not 0 < size < math.inf:
+
+class _NormalMap:
+    """λF(P(z)) + z − P(z) = 0 near the iterate, where λ is the inverse of F's slope there.
+
+    Weak rows are scaled up. On a box the scaling goes to F alone, which gives each entry a step
+    of its own, and so tells which bounds hold even where λF would round away beside x.
+
+    Attributes:
+        merit: The scaled residual at the iterate, in the unknown's units.
+    """
+
+    def __init__(self, oracle: Oracle, state: State, size: float) -> None:
+        self._oracle, self._size, self._x = oracle, size, state.x
+        self._Fx = oracle.work("F(x)").assign((1.0, state.memory["Fx"]))
+        self._around = around = Neighbourhood(oracle, state.x, self._Fx, size)
+        slope = around.slope(around.samples([oracle.space.random()]))
+        self._step = min(1 / slope, state.step) if slope > 0 else state.step
+        self._rows = around.row_scales(self._step, around.samples(around.rough_directions()))
+        self._of_F: Any = self._step * (1.0 if self._rows is None else self._rows)
+        is_whole_row = self._rows is not None and not isinstance(oracle.problem.C, Box)
+        self._of_normal: Any = self._rows if is_whole_row else 1.0
+        self.merit = self.merit_at(state.x, self._Fx)
+
+    def merit_at(self, x: Vector, Fx: Vector) -> float:
+        """The scaled residual at a point of the set."""
+        return self._oracle.space.norm(self._around.residual(x, Fx, self._step, self._rows))
+
+    def start(self, point: Vector, image: Vector) -> Vector:
+        """The z of the iterate. `point` gets P(z), and `image` F there."""
+        z = self._oracle.work("z")
+        z.values[:] = self._x.values - self._of_F / self._of_normal * self._Fx.values
+        self._oracle.project(point, (1.0, z))
+        if not try_to_evaluate(self._oracle, point, image):  # As on a bound of a logarithm.
+            for target, source in ((z, self._x), (point, self._x), (image, self._Fx)):
+                target.assign((1.0, source))
+        return z
+
+    def improve(self, z: Vector, x: Vector, memory: dict[str, Any]) -> bool:
+        """Add Newton's correction to z, for x = P(z). Returns whether GMRES got anywhere."""
+        oracle, space, Fx = self._oracle, self._oracle.space, memory["Fx"]
+        right, along, correction = (oracle.work(name) for name in ("right", "along", "correction"))
+        right.values[:] = self._of_normal * (x.values - z.values) - self._of_F * Fx.values
+        if not 0 < (size := space.norm(right)) < math.inf:
             return size == 0
-        rtol = max(memory["forcing"] * min(state.step * state.estimate / size, 1), 1e-10)
-        limit = min(space.size + 1, _BASIS_VECTORS, max(_BASIS_ENTRIES // space.size, 20))
-        jacobian = self._jacobian(oracle, state, z)
-        left = gmres(
-            jacobian, right, correction, oracle.work, rtol=rtol, limit=limit, restart=limit
-        )
-        z.assign((1.0, z), (1.0, correction))
-        return left < 0.9
-
-    def _jacobian(self, oracle: Oracle, state: State, z: Vector) -> Apply:
-        """v ↦ (λF′ + damping − 1)P′v + v. The damping is that of a proximal-point step."""
-        x, Fx, step = state.previous, state.memory["Fx"], state.step
-        keep, along = state.memory["damping"] - 1, oracle.work("along")
-        tangent, derivative = oracle.problem.C._tangent(z, x), oracle.derivative(x)
-        reach = _DIFFERENCE * max(oracle.space.norm(x), step * state.estimate, 1e-5)
+        face = oracle.problem.C._tangent(z, x)
+        product, damping = jacobian_product(oracle, x, Fx, self._size, face), memory["damping"]
 
         def apply(v: Vector, out: Vector) -> None:
-            tangent(along.assign((1.0, v)))
-            h = 1.0
-            if derivative is not None:
-                oracle.evaluations += 1
-                derivative.apply(along, out)
-            else:
-                h = reach / (oracle.space.norm(along) or 1.0)
-                oracle.evaluate(oracle.work("nearby").assign((1.0, x), (h, along)), out)
-                out.assign((1.0, out), (-1.0, Fx))
-            out.assign((1.0, v), (keep, along), (step / h, out))
+            """v ↦ (λF′ + damping)P′v + v − P′v. The damping is that of a proximal-point step."""
+            face(along.assign((1.0, v)))
+            product(along, out)
+            out.values *= self._of_F
+            out.values += self._of_normal * (v.values - along.values) + damping * along.values
 
-        return apply
+        rtol = max(memory["forcing"] * min(self.merit / size, 1), 1e-10)
+        limit = basis_limit(space.size)
+        left = gmres(apply, right, correction, oracle.work, rtol=rtol, limit=limit, restart=limit)
+        z.assign((1.0, z), (1.0, correction))
+        return left < 0.9

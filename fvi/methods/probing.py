@@ -9,7 +9,6 @@ from fvi.linalg import Vector
 from fvi.linalg.krylov import Apply
 from fvi.methods.base import Oracle
 from fvi.sets.base import Tangent
-from fvi.validation import Array
 
 #: Norms between these have squares that neither underflow nor overflow.
 _SAFE_NORMS = 1e-140, 1e140
@@ -47,22 +46,9 @@ def try_to_evaluate(oracle: Oracle, x: Vector, out: Vector) -> bool:
         return False
 
 
-def natural_residual(oracle: Oracle, x: Vector, Fx: Vector, step: float) -> tuple[Vector, Array]:
-    """x − P(x − λF(x)), and for each entry the size of the numbers that it was computed from.
-
-    An entry that the projection leaves alone is λF(x) itself, which x could round away.
-    """
-    move = step * Fx
-    trial = x - move
-    oracle.project(projected := oracle.space.zeros(), (1.0, trial))
-    is_moved = projected.values != trial.values
-    terms = np.abs(move.values)
-    terms[is_moved] += largest_entry(x)
-    np.subtract(x.values, projected.values, out=move.values, where=is_moved)
-    return move, terms
-
-
-def jacobian_product(oracle: Oracle, x: Vector, Fx: Vector, size: float, face: Tangent) -> Apply:
+def jacobian_product(
+    oracle: Oracle, x: Vector, Fx: Vector, size: float, face: Tangent, *, counted: bool = True
+) -> Apply:
     """v ↦ F′(x)v, by F's derivative or else by differences inside the set.
 
     Args:
@@ -71,11 +57,12 @@ def jacobian_product(oracle: Oracle, x: Vector, Fx: Vector, size: float, face: T
         Fx: F(x).
         size: The size of the unknown, which sets the length of a difference.
         face: The projection onto the directions that matter, along which x may move both ways.
+        counted: Whether a product with the derivative counts as an evaluation.
     """
     if (derivative := oracle.derivative(x)) is not None:
 
         def exactly(v: Vector, out: Vector) -> None:
-            oracle.evaluations += 1
+            oracle.evaluations += counted
             derivative.apply(v, out)
 
         return exactly

@@ -15,7 +15,8 @@ FAINT = 1e-7
 
 
 def line(select):
-    return plane(lambda x: [x[0], 0], select=select)
+    """Its own start gives it a size, which nothing else in it has."""
+    return plane(lambda x: [x[0], 0], select=select, start=SOLVED)
 
 
 ANCHORED = pytest.mark.parametrize(

@@ -1,0 +1,145 @@
+"""How steep F is near a point, as a whole and equation by equation. All of it is collective."""
+
+import math
+import sys
+from collections.abc import Iterable, Iterator
+from typing import TypeAlias
+
+import numpy as np
+
+from fvi.linalg import Vector
+from fvi.methods.base import Oracle
+from fvi.methods.probing import largest_entry, safe_norm, try_to_evaluate
+from fvi.sets import Box
+from fvi.validation import Array
+
+#: A point of the set, and F there.
+Sample: TypeAlias = tuple[Vector, Vector]
+
+#: A change below this share of the numbers that it was computed from is only their rounding.
+NOISE = 100 * sys.float_info.epsilon
+
+#: Equations whose slopes are within this factor of F's share its step. A weaker one gets its own.
+ALIKE = 100
+
+#: A probe moves x by this share of its size: little enough to be local, and enough to show a slope
+#: through the rounding of F.
+_PROBE = 1e-4
+
+#: The search for a first step covers moves between these multiples of the size of x, or of 1 if x
+#: is 0, which is any choice of units. It changes the move by at most the last factor at a time.
+_SHORTEST, _LONGEST, _LEAP = 1e-30, 1e30, 1e3
+
+#: A first step λ aims at this λL, and takes anything from a quarter of it to one and a half times.
+_AIM = 0.6
+
+
+class Neighbourhood:
+    """F around a point x of the set, where the unknown has the given size."""
+
+    def __init__(self, oracle: Oracle, x: Vector, Fx: Vector, size: float) -> None:
+        self._oracle, self._space, self._x, self._Fx, self._size = oracle, oracle.space, x, Fx, size
+        self._typical = size / math.sqrt(oracle.space._measure)
+
+    def samples(self, directions: Iterable[Vector]) -> Iterator[Sample]:
+        """A point a little along each direction, if F is defined there. Each replaces the last."""
+        point, image = self._space.zeros(), self._space.zeros()
+        for direction in directions:
+            length = _PROBE * self._size / safe_norm(direction)
+            self._oracle.project(point, (1.0, self._x), (length, direction))
+            if try_to_evaluate(self._oracle, point, image):
+                yield point, image
+
+    def rough_directions(self) -> Iterator[Vector]:
+        """Each entry moves both ways, for F may have a kink, and no row cancels in all three."""
+        direction = self._space.random(1)
+        direction.values += np.sign(direction.values)
+        yield direction
+        yield direction.assign((-1.0, direction))
+        yield self._space.random(2)
+
+    def slope(self, samples: Iterable[Sample]) -> float:
+        """F's steepest slope from x to one of the points, or NaN if the set let none move."""
+        slopes, noise = [], NOISE * safe_norm(self._Fx)
+        for point, image in samples:
+            if (distance := self._space.distance(point, self._x)) > _PROBE**2 * self._size:
+                change = safe_norm(image - self._Fx)
+                slopes.append(change / distance if change > noise else 0.0)
+        return max(slopes, default=math.nan)
+
+    def row_scales(self, step: float, samples: Iterable[Sample]) -> Array | None:
+        """Factors that lift the weak equations of x − P(x − λF(x)) = 0, if any is weak."""
+        here, terms = self._equations(self._x, self._Fx, step)
+        response = np.zeros(self._space.local_size)
+        for sample in samples:
+            change, terms_there = self._equations(*sample, step)
+            np.abs(np.subtract(change, here, out=change), out=change)
+            change[change <= NOISE * np.maximum(terms, terms_there, out=terms_there)] = 0
+            np.maximum(response, change, out=response)
+        # An equation that does not respond at all has no size to be judged by.
+        least = _PROBE * self._typical / ALIKE
+        is_weak = (response > 0) & (response < least)
+        if not self._space.comm.any(is_weak.any()):
+            return None
+        return np.divide(least, response, out=np.ones_like(response), where=is_weak)
+
+    def residual(self, x: Vector, Fx: Vector, step: float, row_scales: Array | None) -> Vector:
+        """x − P(x − λF(x)) at any point, with a longer step in the weak equations."""
+        out = self._space.zeros()
+        if row_scales is None:
+            self._oracle.project(out, (1.0, x), (-step, Fx))
+        else:
+            out.values[:] = row_scales * self._equations(x, Fx, step)[0]
+            self._oracle.project(out, (1.0, x), (-1.0, out))
+        return out.assign((1.0, x), (-1.0, out))
+
+    def _equations(self, x: Vector, Fx: Vector, step: float) -> tuple[Array, Array]:
+        """What is scaled, and its terms' sizes. Bounds couple no entries, so F itself will do."""
+        if isinstance(self._oracle.problem.C, Box):
+            move = step * Fx.values
+            return move, np.abs(move)
+        residual, terms = natural_residual(self._oracle, x, Fx, step)
+        return residual.values, terms
+
+
+def natural_residual(oracle: Oracle, x: Vector, Fx: Vector, step: float) -> tuple[Vector, Array]:
+    """x − P(x − λF(x)), and for each entry the size of the numbers that it was computed from.
+
+    An entry that the projection leaves alone is λF(x) itself, which x could round away.
+    """
+    move = step * Fx
+    oracle.project(projected := oracle.space.zeros(), (1.0, x), (-1.0, move))
+    is_moved = projected.values != x.values - move.values
+    terms = np.abs(move.values)
+    terms[is_moved] += largest_entry(x)
+    np.subtract(x.values, projected.values, out=move.values, where=is_moved)
+    return move, terms
+
+
+def first_step(oracle: Oracle, x: Vector, Fx: Vector) -> float:
+    """A λ for P(x − λF(x)) in the problem's own units: as long as F's slope and the set allow."""
+    space, point, image = oracle.space, oracle.space.zeros(), oracle.space.zeros()
+    if not 0 < (force := safe_norm(Fx)) < math.inf:
+        return 1.0
+    downhill, size = Fx / -force, space.norm(x)
+    unit = size or math.sqrt(space._measure)
+    move, good, moved_before, too_long = size or _SHORTEST * unit, 0.0, 0.0, math.inf
+    while _SHORTEST * unit <= move <= _LONGEST * unit and too_long > 2 * good:
+        oracle.project(point, (1.0, x), (move, downhill))
+        moved = space.distance(point, x)
+        if moved <= 1.5 * moved_before and too_long == math.inf:  # The set has stopped the move.
+            break
+        ratio = math.inf
+        if try_to_evaluate(oracle, point, image):
+            ratio = safe_norm(image - Fx) / force * move / moved if moved else 0.0
+        if _AIM / 4 <= ratio <= 1.5 * _AIM:
+            return move / force
+        if ratio > _AIM:
+            too_long = move
+        else:
+            good, moved_before = move, moved
+        move *= min(max(_AIM / (ratio or 1 / _LEAP), 1 / _LEAP), _LEAP)
+        if not good < move < too_long:
+            move = math.sqrt(good * too_long)
+    # An F that is constant along an endless ray has no unit.
+    return (unit if move > _LONGEST * unit else good or move) / force
