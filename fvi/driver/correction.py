@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from fvi.linalg import Vector
 from fvi.linalg.krylov import basis_limit, gmres
 from fvi.methods import Oracle
-from fvi.methods.probing import jacobian_product, try_to_evaluate
+from fvi.methods.probing import jacobian_product
 from fvi.methods.slopes import natural_residual
 from fvi.validation import Array
 
@@ -74,23 +74,3 @@ def newton_correction(
     if not (left <= (10 * _AIM if decisive else _SOLVED) and math.isfinite(relative)):
         return None
     return Correction(relative * size, relative, d.assign((size, d)))
-
-
-def fades(oracle: Oracle, x: Vector, Fx: Vector, d: Vector, lengths: tuple[float, ...]) -> bool:
-    """Whether F dies away along a Newton correction d, without turning round. Collective.
-
-    Near a solution, however ill-conditioned, ⟨F(x + td), d⟩ changes its sign at about t = 1.
-    Here it must have shrunk at the first of these values of t, and keep its sign at all of them.
-    """
-    space, point, image = oracle.space, oracle.space.zeros(), oracle.space.zeros()
-    unit = Vector(space, d.values / space.norm(d))
-    first = space.inner(Fx, unit)
-    for index, length in enumerate(lengths):
-        oracle.project(point, (1.0, x), (length, d))
-        is_free = space.distance(point, x) > length * space.norm(d) / 2
-        if not (is_free and try_to_evaluate(oracle, point, image)):
-            return False
-        slope = space.inner(image, unit)
-        if slope > 0 or (index == 0 and not first / 2 < slope < 0):
-            return False
-    return True

@@ -45,7 +45,8 @@ class Gauge(ABC):
         size: X, the size of the unknown at the last `fit`.
         step: 1/L, where L is F's slope there.
         is_flat: Whether F is much flatter there than elsewhere, so that it may be fading.
-        may_fade: Whether F can fade at all. If not, the correction waits until the run is over.
+        may_fade: Whether F is unknown, so that it may fade or be noisy. If not, the correction
+            waits until the run is over.
     """
 
     may_fade = False

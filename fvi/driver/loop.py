@@ -12,7 +12,7 @@ from fvi.driver import messages
 from fvi.driver.checkpoint import Checkpoints
 from fvi.driver.choice import is_automatic
 from fvi.driver.monitor import Monitor, Progress
-from fvi.driver.precision import is_single_precision
+from fvi.driver.noise import is_single_precision
 from fvi.driver.result import Result
 from fvi.driver.scale import measure_scale
 from fvi.driver.settings import Settings
@@ -27,7 +27,7 @@ _RECORDED = ("iteration", "evaluations", "estimate", "step")
 _STUCK = (Status.STAGNATED, Status.LINE_SEARCH_FAILED, Status.LINEAR_SOLVE_FAILED)
 
 #: Endings for which the last iterate may show a cause.
-_UNEXPLAINED = (Status.MAX_ITERATIONS, Status.DIVERGED, Status.UNDETERMINED, *_STUCK)
+_UNEXPLAINED = (Status.MAX_ITERATIONS, Status.DIVERGED, *_STUCK)
 
 
 def run(problem: VI, method: Method, settings: Settings) -> Result:
@@ -122,6 +122,8 @@ class _Run:
         state, monitor, verdict = self._state, self._monitor, self._monitor.verdict
         if state is None or status == Status.EMPTY_SET:
             return status
+        if verdict.is_hopeless:
+            return Status.UNBOUNDED if shows_unbounded(self._oracle, verdict.x) else status
         points = [x for x in (state.x, state.w, state.previous) if largest_entry(x) < math.inf]
         for point in points + points[:1]:
             try:
@@ -130,7 +132,7 @@ class _Run:
                 continue
             if math.isfinite(verdict.residual):
                 break
-        if verdict.passed and monitor.is_settled():
+        if verdict.passed and monitor.is_settled(stuck=status in _STUCK):
             return Status.CONVERGED
         if verdict.passed and status in _UNEXPLAINED:
             return Status.SELECTION_UNSETTLED
@@ -156,7 +158,9 @@ class _Run:
         if message == non_finite().message and not n and math.isnan(verdict.residual):
             return messages.UNDEFINED_AT_START
         # Single precision stops a run short of the tolerance, or rounds F to 0 before it.
-        is_suspect = status in _UNEXPLAINED or (status == Status.CONVERGED and not verdict.residual)
+        is_suspect = status in (Status.MAX_ITERATIONS, *_STUCK) or (
+            status == Status.CONVERGED and (verdict.at_rounding or not verdict.relative)
+        )
         if is_suspect and verdict.gauge.may_fade and math.isfinite(verdict.relative):
             with contextlib.suppress(Breakdown):
                 if is_single_precision(self._oracle, verdict.x, verdict.gauge.size):

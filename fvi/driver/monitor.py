@@ -13,6 +13,9 @@ from fvi.methods import Oracle, State
 #: Iterates have diverged once they are this many times their first size.
 _RUNAWAY = 1e15
 
+#: An F that has fallen to this share of its first size may be fading, and is not yet rounding.
+_FADED = 1e-9
+
 #: Before this many steps, a run is never called stagnant.
 _PATIENCE = 15
 
@@ -31,13 +34,14 @@ class Progress:
         last_estimate: The estimate of the step before.
         first_size: The size of the first point checked.
         least_residual: The least residual so far.
-        rounding: The verdict's last rounding level.
+        rounding: The verdict's attribute of that name.
         resting: The iterate of the last periodic check. Its projection may rest while it moves.
         marker: The point at which the regularising weight was last noted.
         marker_weight: That weight.
         marker_pull: The state's `pull` there.
         marker_size: The size of the unknown there.
         movement: How far from the selected solution the last halving of the weight suggests.
+        fading_at: The estimate at which to ask whether F fades, which a large F would hide.
         start_size: The size of the user's start, which a resumed run no longer has.
     """
 
@@ -53,6 +57,7 @@ class Progress:
     marker_pull: float = 0.0
     marker_size: float = 1.0
     movement: float = math.inf
+    fading_at: float = math.nan
     start_size: float = 0.0
 
 
@@ -76,13 +81,18 @@ class Monitor:
         periodic = n >= progress.next_check and progress.last_estimate / 2 < estimate < math.inf
         runaway = _RUNAWAY * progress.first_size < estimate < math.inf
         progress.last_estimate = estimate
+        if math.isnan(progress.fading_at) and 0 < estimate < math.inf:
+            progress.fading_at = _FADED * estimate
+        if faded := estimate < progress.fading_at and self.verdict.gauge.may_fade:
+            progress.fading_at = 0.0
         halved = False
         if self._selecting:
             halved = (
                 state.weight <= progress.marker_weight / 2 and state.pull > progress.marker_pull
             )
-            promising = promising and progress.movement < self._select_tol(progress.marker_size)
-        if not (promising or periodic or runaway or halved or (n == 0 and estimate != math.inf)):
+            promising = promising and progress.movement < self._select_tol()
+        is_first = n == 0 and estimate != math.inf
+        if not (promising or periodic or runaway or halved or faded or is_first):
             return None
 
         verdict = self.verdict
@@ -92,14 +102,16 @@ class Monitor:
             self._note_halving(state)
         if verdict.passed and self.is_settled():
             return Status.CONVERGED
+        if faded and math.isnan(verdict.relative):
+            verdict.look_for_fading()
         if verdict.is_hopeless:
             return Status.UNDETERMINED
         return self._learn(state, promising)
 
-    def is_settled(self) -> bool:
+    def is_settled(self, *, stuck: bool = False) -> bool:
         """Whether the last point checked is the selected solution, as far as can be told."""
         progress = self.progress
-        tol = self._select_tol(progress.marker_size)
+        tol = self._select_tol(stuck=stuck)
         return not self._selecting or (
             progress.movement < tol
             and self._oracle.space.distance(self.verdict.x, progress.marker) < tol
@@ -109,10 +121,10 @@ class Monitor:
         """Whether an iterate of this size has diverged."""
         return size > _RUNAWAY * self.progress.first_size
 
-    def _select_tol(self, size: float) -> float:
-        """`select_tol` is relative to the size of x, and also absolute where that is attainable."""
-        tol = self._settings.select_tol
-        return min(tol * size, max(tol, ACCURATE * size))
+    def _select_tol(self, *, stuck: bool = False) -> float:
+        """`select_tol` is relative to the size of x, and also absolute while that is attainable."""
+        tol, size = self._settings.select_tol, self.progress.marker_size
+        return tol * size if stuck else min(tol * size, max(tol, ACCURATE * size))
 
     def _aim(self) -> None:
         self._oracle.tolerance = self._settings.tol / max(self.progress.optimism, 1.0)

@@ -10,6 +10,7 @@ from fvi.errors import Breakdown
 from fvi.linalg import Vector
 from fvi.methods import Oracle
 from fvi.methods.probing import safe_norm, try_to_evaluate
+from fvi.methods.slopes import natural_length
 
 #: A ray along −F is followed to this many times the size of x, or of 1: beyond any choice of units.
 _ENDLESS = 1e30
@@ -32,12 +33,16 @@ def shows_unbounded(oracle: Oracle, x: Vector) -> bool:
         return False
 
 
+def _endless(x: Vector) -> float:
+    return _ENDLESS * float(max(x.space.norm(x), math.sqrt(x.space._measure)))
+
+
 def _is_free_downhill(oracle: Oracle, x: Vector) -> bool:
     space = oracle.space
     far, image = space.zeros(), space.zeros()
     if not (try_to_evaluate(oracle, x, image) and (force := safe_norm(image))):
         return False
-    reach = _ENDLESS * max(space.norm(x), math.sqrt(space._measure))
+    reach = _endless(x)
     oracle.project(far, (1.0, x), (-reach, image / force))
     if not (space.distance(far, x) > _CLEARED * reach and try_to_evaluate(oracle, far, image)):
         return False
@@ -52,23 +57,23 @@ def _drifts_downhill(oracle: Oracle, x: Vector) -> bool:
     base, far, first, image = (space.zeros() for _ in range(4))
     oracle.project(base, (1.0, base))
     ray = x - base
-    if not ((length := space.norm(ray)) and try_to_evaluate(oracle, base, first)):
+    length = space.norm(ray)
+    if not (length and try_to_evaluate(oracle, base, first) and safe_norm(first)):
         return False
-    # The valley's width is the distance across it over which F changes by its own size.
+    ray /= length
+    reach = _endless(x)
+    oracle.project(far, (1.0, base), (reach, ray))
+    if not space.distance(far, base) > reach / 2:
+        return False
+    # The valley's width is the distance over which F changes by its own size, off the floor.
     across = space.random()
-    oracle.project(far, (1.0, x), (length / space.norm(across), across))
+    across.assign((1.0, ray), (0.5 / space.norm(across), across))
+    reach = _FAR * natural_length(oracle, base, first, across / space.norm(across))
+    oracle.project(far, (1.0, base), (reach, ray))
     if not try_to_evaluate(oracle, far, image):
         return False
-    steepness = safe_norm(image - first) / length
-    width = safe_norm(first) / steepness if steepness else length
-    reach = max(_FAR * width, 10 * length)
-    oracle.project(far, (1.0, base), (reach / length, ray))
-    if not (
-        space.norm(ray.assign((1.0, far), (-1.0, base))) > reach / 2
-        and try_to_evaluate(oracle, far, image)
-    ):
-        return False
+    ray.assign((1.0, far), (-1.0, base))
     near_slope, far_slope = space.inner(first, ray), space.inner(image, ray)
     # Along a multiplier the slope also stays, but F grows across the ray and proves nothing.
-    is_along = -far_slope > _CLEARED * _FAR * width * safe_norm(image)
+    is_along = -far_slope > _CLEARED * reach * safe_norm(image)
     return is_along and 2 * near_slope < far_slope < near_slope / 2

@@ -7,8 +7,10 @@ from typing import TypeAlias
 
 import numpy as np
 
-from fvi.driver.correction import Correction, fades
+from fvi.driver.correction import Correction
+from fvi.driver.fading import FADES, fades_along, has_faded
 from fvi.driver.gauge import Gauge
+from fvi.driver.noise import hidden_size, is_single_precision
 from fvi.linalg import Vector
 from fvi.methods import Oracle
 from fvi.methods.probing import largest_entry, try_to_evaluate
@@ -20,6 +22,10 @@ _Residual: TypeAlias = Callable[[Vector, Vector], Vector]
 #: may be small by chance, and for a run that is stuck, whose F may round more than it shows.
 _LAST_BITS, _LAST_DIGITS = 2 * sys.float_info.epsilon, 1e4 * sys.float_info.epsilon
 
+#: The rounding level is measured again once the residual is within this factor of it, or has
+#: fallen by this factor, since far from the answer bounds may hide it.
+_MARGIN = 1e3
+
 #: The relative error that an answer may have if rounding keeps its residual above `tol`.
 ACCURATE = 1e-6
 
@@ -30,10 +36,6 @@ _DROWNED = 1e-2
 #: Multiples of Newton's correction at which F is asked whether it fades.
 _FADING = (10.0, 1e2, 1e3, 1e6)
 
-_FADES = (
-    "the residual is small only because F fades: it shrinks along Newton's correction without "
-    "turning round, so there may be no solution. Add bounds, or a term that grows."
-)
 _INACCURATE = (
     "the residual is at F's rounding level, but that leaves x inaccurate{by}. The problem is too "
     "ill-conditioned for double precision: rescale or regularise it, or raise tol."
@@ -53,7 +55,7 @@ class Verdict:
         at_rounding: Whether it does so only because rounding error was allowed for.
         doubt: Why x is not determined, although its residuals are small.
         is_hopeless: Whether further steps cannot remove that doubt.
-        rounding: The rounding level of `residual` when it was last measured.
+        rounding: The residual from which it is worth asking again whether that is rounding error.
     """
 
     def __init__(self, oracle: Oracle, gauge: Gauge, tol: float) -> None:
@@ -86,13 +88,26 @@ class Verdict:
             return False
 
         self.measure()
+        if (stuck or not self.norm) and self.relative > self._tol >= self.residual:
+            self._allow_for_hidden_size()
         if self.relative > self._tol and not self._is_accurate_to_rounding(stuck):
-            if self.gauge.is_flat and self._fades(_FADING):
-                self.doubt, self.is_hopeless = _FADES, True
+            self.look_for_fading()
             return False
-        self.doubt = self.gauge.doubt(x) or (_FADES if self._fades(_FADING[:1]) else None)
+        self.doubt = self.gauge.doubt(x)
+        if self._fades(_FADING[:1]) or (self.gauge.may_fade and has_faded(oracle, x, Fx)):
+            self.doubt = FADES
         self.passed, self.is_hopeless = self.doubt is None, self.doubt is not None
         return self.passed
+
+    def look_for_fading(self) -> None:
+        """Raise the doubt if F fades at a point that has not passed."""
+        if not self.gauge.may_fade or not math.isfinite(self.residual):
+            return
+        self.measure()
+        # Once every equation is negligible, it is enough that F starts to die away.
+        is_small = self.relative <= self._tol
+        if (is_small or self.gauge.is_flat) and self._fades(_FADING[:1] if is_small else _FADING):
+            self.doubt, self.is_hopeless = FADES, True
 
     def measure(self) -> None:
         """Find `relative` at the point, if the check has not."""
@@ -111,11 +126,18 @@ class Verdict:
         found = self.correction() if self.gauge.may_fade else None
         if found is None or found.direction is None or found.relative <= max(self._tol, ACCURATE):
             return False
-        return fades(self._oracle, self.x, self._Fx, found.direction, lengths)
+        return fades_along(self._oracle, self.x, self._Fx, found.direction, lengths)
+
+    def _allow_for_hidden_size(self) -> None:
+        """An answer that only rounding keeps from 0 is measured against the terms inside F."""
+        gauge = self.gauge
+        if gauge.may_fade and (size := hidden_size(self._oracle, self.x, self._Fx)):
+            gauge.start_size, self.relative = max(gauge.start_size, size), math.nan
+            self.measure()
 
     def _is_residual_rounding(self) -> bool:
         """Whether `residual` is rounding error in each entry, so that none hides another."""
-        if self.residual > self.rounding * _LAST_DIGITS / _LAST_BITS > 0:
+        if self.residual > self.rounding > 0:
             return False
         oracle, space, x = self._oracle, self._space, self.x
 
@@ -125,9 +147,9 @@ class Verdict:
             return out.assign((1.0, point), (-1.0, out))
 
         here = residual(x, self._Fx)
-        self.rounding = space.norm(self._response(residual, here, _LAST_BITS, 0))
-        self.rounding += _LAST_BITS * self.norm
-        if self.residual > self.rounding:
+        level = space.norm(self._response(residual, here, _LAST_BITS, 0)) + _LAST_BITS * self.norm
+        self.rounding = max(_MARGIN * level, self.residual / _MARGIN)
+        if self.residual > level:
             return False
         # `residual` is in the user's units, in which an entry near 0 still has digits to lose.
         floor, left = min(largest_entry(x), 1.0), here.copy()
@@ -148,6 +170,8 @@ class Verdict:
         responses = (self._response(gauge.residual, here, share, seed) for seed in range(2))
         level = max(map(self._space.norm, responses)) + share
         if self.relative > self._tol + level:
+            return False
+        if gauge.may_fade and is_single_precision(self._oracle, self.x, gauge.size):
             return False
         found = self.correction(decisive=True)
         if (self.relative if found is None else found.relative) > max(self._tol, ACCURATE):

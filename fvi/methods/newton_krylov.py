@@ -72,7 +72,8 @@ class SafeguardedNewton(AndersonExtragradient):
         while tried < _TRIES and equation.improve(z, candidate, memory):
             oracle.project(candidate, (1.0, z))
             if gain := self._gain(oracle, state, equation):
-                memory["damping"] = max(memory["damping"] * min(gain, 0.1), 1e-16)
+                least = memory.get("least_damping", 1e-16)
+                memory["damping"] = max(memory["damping"] * min(gain, 0.1), least)
                 memory["forcing"] = min(max(gain**2, 1e-4), 0.1)
                 return True
             if not tried:

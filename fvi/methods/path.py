@@ -28,6 +28,10 @@ _LEAST_SIZE = 1e-2
 #: A weight holds the point in place while its pull is this many times F's rounding error.
 _ABOVE_ROUNDING = 1e3
 
+#: Newton's steps keep this much damping. Without it, F's rounding over a tiny weight would carry
+#: the point along the solutions, away from the selected one.
+_LEAST_DAMPING = 1e-9
+
 
 @dataclass(frozen=True, kw_only=True)
 class RegularizationPath(Method):
@@ -66,6 +70,7 @@ class RegularizationPath(Method):
         state = self.inner.start(regularized, x0, x1)
         state.memory.update(weight=regularized.weight, modulus=modulus, stage_start=state.x.copy())
         state.memory.update(least_weight=1e-30 * regularized.weight, length=length)
+        state.memory["least_damping"] = _LEAST_DAMPING
         return state
 
     def advance(self, oracle: Oracle, state: State) -> None:

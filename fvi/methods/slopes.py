@@ -26,7 +26,7 @@ ALIKE = 100
 #: through the rounding of F.
 _PROBE = 1e-4
 
-#: The search for a first step covers moves between these multiples of the size of x, or of 1 if x
+#: The search for a length covers moves between these multiples of the size of x, or of 1 if x
 #: is 0, which is any choice of units. It changes the move by at most the last factor at a time.
 _SHORTEST, _LONGEST, _LEAP = 1e-30, 1e30, 1e3
 
@@ -118,14 +118,18 @@ def natural_residual(oracle: Oracle, x: Vector, Fx: Vector, step: float) -> tupl
 
 def first_step(oracle: Oracle, x: Vector, Fx: Vector) -> float:
     """A λ for P(x − λF(x)) in the problem's own units: as long as F's slope and the set allow."""
+    force = safe_norm(Fx)
+    return natural_length(oracle, x, Fx, Fx / -force) / force if 0 < force < math.inf else 1.0
+
+
+def natural_length(oracle: Oracle, x: Vector, Fx: Vector, direction: Vector) -> float:
+    """About how far from x, along a unit vector, F changes by its own size or the set ends."""
     space, point, image = oracle.space, oracle.space.zeros(), oracle.space.zeros()
-    if not 0 < (force := safe_norm(Fx)) < math.inf:
-        return 1.0
-    downhill, size = Fx / -force, space.norm(x)
+    force, size = safe_norm(Fx), space.norm(x)
     unit = size or math.sqrt(space._measure)
     move, good, moved_before, too_long = size or _SHORTEST * unit, 0.0, 0.0, math.inf
     while _SHORTEST * unit <= move <= _LONGEST * unit and too_long > 2 * good:
-        oracle.project(point, (1.0, x), (move, downhill))
+        oracle.project(point, (1.0, x), (move, direction))
         moved = space.distance(point, x)
         if moved <= 1.5 * moved_before and too_long == math.inf:  # The set has stopped the move.
             break
@@ -133,7 +137,7 @@ def first_step(oracle: Oracle, x: Vector, Fx: Vector) -> float:
         if try_to_evaluate(oracle, point, image):
             ratio = safe_norm(image - Fx) / force * move / moved if moved else 0.0
         if _AIM / 4 <= ratio <= 1.5 * _AIM:
-            return move / force
+            return move
         if ratio > _AIM:
             too_long = move
         else:
@@ -142,4 +146,4 @@ def first_step(oracle: Oracle, x: Vector, Fx: Vector) -> float:
         if not good < move < too_long:
             move = math.sqrt(good * too_long)
     # An F that is constant along an endless ray has no unit.
-    return (unit if move > _LONGEST * unit else good or move) / force
+    return unit if move > _LONGEST * unit else good or move

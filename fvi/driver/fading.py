@@ -1,0 +1,80 @@
+"""Tells a residual that is small because F dies away from one that is small near a solution."""
+
+import numpy as np
+
+from fvi.linalg import Vector
+from fvi.methods import Oracle
+from fvi.methods.probing import try_to_evaluate
+
+FADES = (
+    "the residual is small only because F fades: it dies away without turning round, so there may "
+    "be no solution. Add bounds, or a term that grows."
+)
+
+#: F must stay 0 for this share of the way beyond x, or x is a root like any other.
+_BEYOND = 1e-2
+
+#: The edge of F's zeros is found to the first share of the way, and F is sampled the second share
+#: before it. A continuous F is then a thousand times larger at the one than at the other.
+_EDGE, _BEFORE = 1e-9, 1e-6
+
+#: A last value below this share of F at P(0) is the floor of its arithmetic, and no jump.
+_FLOOR = 1e-12
+
+
+def fades_along(
+    oracle: Oracle, x: Vector, Fx: Vector, d: Vector, lengths: tuple[float, ...]
+) -> bool:
+    """Whether F dies away along a Newton correction d, without turning round. Collective.
+
+    Near a solution, however ill-conditioned, ⟨F(x + td), d⟩ changes its sign at about t = 1.
+    Here it must have shrunk at the first of these values of t, and keep its sign at all of them.
+    """
+    space, point, image = oracle.space, oracle.space.zeros(), oracle.space.zeros()
+    unit = d / space.norm(d)
+    first = space.inner(Fx, unit)
+    for index, length in enumerate(lengths):
+        oracle.project(point, (1.0, x), (length, d))
+        is_free = space.distance(point, x) > length * space.norm(d) / 2
+        if not (is_free and try_to_evaluate(oracle, point, image)):
+            return False
+        slope = space.inner(image, unit)
+        if slope > 0 or (index == 0 and not first / 2 < slope < 0):
+            return False
+    return True
+
+
+def has_faded(oracle: Oracle, x: Vector, Fx: Vector) -> bool:
+    """Whether some equation holds only because it has underflowed or rounded to 0. Collective.
+
+    On the way from P(0), a true plateau is reached continuously. A faded F drops onto it from the
+    least value that its arithmetic can hold.
+    """
+    space, is_zero = oracle.space, Fx.values == 0
+    if not space.comm.any(is_zero.any()):
+        return False
+    base, first, point, image = (space.zeros() for _ in range(4))
+    oracle.project(base, (1.0, base))
+
+    def is_defined_at(share: float) -> bool:
+        oracle.project(point, (1 - share, base), (share, x))
+        return try_to_evaluate(oracle, point, image)
+
+    def left_at(share: float) -> float:
+        """The most that is left of one of those equations, as a share of its value at P(0)."""
+        if not is_defined_at(share):
+            return np.inf
+        shares = np.abs(image.values[is_zero] / first.values[is_zero])
+        return space.comm.max(float(shares.max(initial=0)))
+
+    if not (try_to_evaluate(oracle, base, first) and is_defined_at(1 + _BEYOND)):
+        return False
+    is_zero &= (first.values != 0) & (image.values == 0) & (point.values != x.values)
+    if not space.comm.any(is_zero.any()):
+        return False
+    before, edge = _EDGE**4, 1.0
+    while edge > (1 + _EDGE) * before:
+        middle = (before * edge) ** 0.5
+        before, edge = (middle, edge) if left_at(middle) else (before, middle)
+    last = left_at(before)
+    return 0 < last < _FLOOR and left_at((1 - _BEFORE) * before) < 10 * last

@@ -1,0 +1,72 @@
+"""Measures F's own rounding error by its third differences, in which a smooth F cancels."""
+
+import sys
+
+import numpy as np
+
+from fvi.linalg import Vector
+from fvi.methods import Oracle
+from fvi.methods.probing import safe_norm, try_to_evaluate
+from fvi.methods.slopes import first_step
+from fvi.validation import Array
+
+#: F is sampled on a segment of this share of a given size, at points the second share apart. That
+#: is many units of float32's last place, and too close for a smooth F to have third differences.
+_SEGMENT, _SPACING, _POINTS = 1e-3, 1.3e-6, 7
+
+#: Float32's rounding, as a share of F's terms, lies between these. Less is double's, more a jump.
+_SINGLE = 1e-9, 1e-4
+
+#: Two measures count as alike within this factor.
+_ALIKE = 10
+
+
+def is_single_precision(oracle: Oracle, x: Vector, size: float) -> bool:
+    """Whether most equations are noisy in their seventh digit near x. Collective."""
+    if (found := _sample(oracle, x, size)) is None:
+        return False
+    value, change, noise = (np.abs(part.values) for part in found)
+    terms = change / _SEGMENT + value
+    is_noisy = (change > 0) & (_SINGLE[0] * terms < noise) & (noise < _SINGLE[1] * terms)
+    counts = float(is_noisy.sum()), float(np.count_nonzero(change))
+    noisy, changing = oracle.space.comm.sum(counts)
+    return bool(noisy > changing / 2)
+
+
+def hidden_size(oracle: Oracle, x: Vector, Fx: Vector) -> float:
+    """The size of the terms inside F, if their rounding is all that keeps x from 0. Else 0.
+
+    It is in the unknown's units: for F(x) = G(x + c) − G(c) about ‖c‖. Collective.
+    """
+    length = safe_norm(x) or first_step(oracle, x, Fx) * safe_norm(Fx)
+    size = 100 * length / _SPACING
+    near, far = (_sample(oracle, x, factor * size) for factor in (1, 100))
+    if near is None or far is None or not (slope := safe_norm(near[1]) / (_SEGMENT * size)):
+        return 0.0
+    # Curvature would grow with the spacing, and rounding does not.
+    noise = safe_norm(near[2])
+    if safe_norm(far[2]) > _ALIKE * noise or length > _ALIKE * noise / slope:
+        return 0.0
+    return noise / slope / sys.float_info.epsilon
+
+
+def _sample(oracle: Oracle, x: Vector, size: float) -> tuple[Vector, Vector, Vector] | None:
+    """F(x), its change along a segment from x, and its largest third differences half way."""
+    space = oracle.space
+    end, point, value, change, image, noise = (space.zeros() for _ in range(6))
+    direction = space.random(5)
+    oracle.project(end, (1.0, x), (_SEGMENT * size / space.norm(direction), direction))
+    if not (try_to_evaluate(oracle, x, value) and try_to_evaluate(oracle, end, change)):
+        return None
+    differences: list[Array] = []  # The latest of each order.
+    for index in range(_POINTS):
+        share = 0.5 + index * _SPACING / _SEGMENT
+        oracle.project(point, (1 - share, x), (share, end))
+        if not try_to_evaluate(oracle, point, image):
+            return None
+        latest = [image.values.copy()]
+        for earlier in differences[:3]:
+            latest.append(latest[-1] - earlier)
+        if len(differences := latest) == 4:
+            np.maximum(noise.values, np.abs(latest[3]), out=noise.values)
+    return value, change.assign((1.0, change), (-1.0, value)), noise
