@@ -12,7 +12,7 @@ from fvi.methods.slopes import natural_residual
 from fvi.validation import Array
 
 #: The system is solved to this share of its right side, and counts as solved below the second.
-_AIM, _SOLVED = 1e-3, 0.5
+_AIM, _SOLVED = 1e-3, 1e-2
 
 #: For a mere report, GMRES gets so many steps, and a basis of so many numbers but at least so many
 #: vectors. Otherwise the estimate could cost more than the solve.
@@ -70,7 +70,11 @@ def newton_correction(
         limit = min(limit, _REPORT_STEPS, 3 * restart) if restart < limit else limit
     d, work = space.zeros(), defaultdict[str, Vector](space.zeros)
     left = gmres(apply, right, d, work.__getitem__, rtol=_AIM, limit=limit, restart=restart)
-    relative = space.norm(d)
-    if not (left <= (10 * _AIM if decisive else _SOLVED) and math.isfinite(relative)):
+    if not left <= (_SOLVED if decisive else 1.0):
         return None
-    return Correction(relative * size, relative, d.assign((size, d)))
+    if left > _SOLVED:
+        # GMRES ran out of steps. The rest is taken to be as hard to meet as the part that it met.
+        apply(d, met := space.zeros())
+        d *= space.norm(right) / (space.norm(met) or math.nan)
+    relative = space.norm(d)
+    return Correction(relative * size, relative, size * d) if math.isfinite(relative) else None

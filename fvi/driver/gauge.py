@@ -3,7 +3,6 @@
 import math
 import sys
 from abc import ABC, abstractmethod
-from itertools import chain, islice
 from typing import NamedTuple
 
 import numpy as np
@@ -125,7 +124,7 @@ class ProbingGauge(Gauge):
         outward = x + shortfall if shortfall else x
         slope = around.slope(around.samples(sign * outward for sign in (1, -1)))
         if is_origin_solution or math.isnan(slope):  # F may vanish all along the ray through x.
-            rough = around.slope(around.samples(islice(around.rough_directions(), 2)))
+            rough = around.slope(around.samples(around.rough_directions()))
             slope = float(np.fmax(slope, rough))
         # Rounding or a jump in F overstates the local slope, and a steep rise the secant.
         slope = float(np.fmin(slope, secant))
@@ -135,8 +134,7 @@ class ProbingGauge(Gauge):
             self.step = min(1 / slope, self.oracle.problem.C._reach * stride, sys.float_info.max)
         else:
             self.step = min(_LINEAR_STEP * stride, sys.float_info.max) if force else 1.0
-        directions = chain([outward], around.rough_directions())
-        self._row_scales = around.row_scales(self.step, around.samples(directions))
+        self._row_scales = around.row_scales(self.step)
         self.is_flat = self._row_scales is not None or ALIKE * slope < secant
 
     def residual(self, x: Vector, Fx: Vector) -> Vector:

@@ -28,7 +28,7 @@ _GROWTH = 1e3
 def shows_unbounded(oracle: Oracle, x: Vector) -> bool:
     """Whether a ray from the feasible point x, or through it, is such a witness. Collective."""
     try:
-        return _is_free_downhill(oracle, x) or _drifts_downhill(oracle, x)
+        return _is_free_downhill(oracle, x) or any(_is_valley(oracle, x, s) for s in (1, -1))
     except Breakdown:  # So far a point may not be projected.
         return False
 
@@ -51,8 +51,8 @@ def _is_free_downhill(oracle: Oracle, x: Vector) -> bool:
     return is_along and force_there < _GROWTH * force
 
 
-def _drifts_downhill(oracle: Oracle, x: Vector) -> bool:
-    """Whether the ray from P(0) through x keeps its slope, as along the floor of a valley."""
+def _is_valley(oracle: Oracle, x: Vector, sign: int) -> bool:
+    """Whether the ray from P(0) through x, or the opposite one, keeps its downhill slope."""
     space = oracle.space
     base, far, first, image = (space.zeros() for _ in range(4))
     oracle.project(base, (1.0, base))
@@ -60,7 +60,7 @@ def _drifts_downhill(oracle: Oracle, x: Vector) -> bool:
     length = space.norm(ray)
     if not (length and try_to_evaluate(oracle, base, first) and safe_norm(first)):
         return False
-    ray /= length
+    ray /= sign * length
     reach = _endless(x)
     oracle.project(far, (1.0, base), (reach, ray))
     if not space.distance(far, base) > reach / 2:

@@ -33,8 +33,10 @@ ACCURATE = 1e-6
 #: so far along a null space that its rounding drowns F.
 _DROWNED = 1e-2
 
-#: Multiples of Newton's correction at which F is asked whether it fades.
-_FADING = (10.0, 1e2, 1e3, 1e6)
+#: Multiples of Newton's correction at which F is asked whether it fades. An affine F that has
+#: halved by the first turns round before the second.
+_NEAR = (3.0, 7.0)
+_FAR = (*_NEAR, 1e2, 1e3, 1e6)
 
 _INACCURATE = (
     "the residual is at F's rounding level, but that leaves x inaccurate{by}. The problem is too "
@@ -94,7 +96,7 @@ class Verdict:
             self.look_for_fading()
             return False
         self.doubt = self.gauge.doubt(x)
-        if self._fades(_FADING[:1]) or (self.gauge.may_fade and has_faded(oracle, x, Fx)):
+        if self._fades(_NEAR) or (self.gauge.may_fade and has_faded(oracle, x, Fx)):
             self.doubt = FADES
         self.passed, self.is_hopeless = self.doubt is None, self.doubt is not None
         return self.passed
@@ -106,7 +108,7 @@ class Verdict:
         self.measure()
         # Once every equation is negligible, it is enough that F starts to die away.
         is_small = self.relative <= self._tol
-        if (is_small or self.gauge.is_flat) and self._fades(_FADING[:1] if is_small else _FADING):
+        if (is_small or self.gauge.is_flat) and self._fades(_NEAR if is_small else _FAR):
             self.doubt, self.is_hopeless = FADES, True
 
     def measure(self) -> None:

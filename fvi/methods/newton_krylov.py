@@ -8,7 +8,7 @@ from fvi.linalg import Vector
 from fvi.linalg.krylov import basis_limit, gmres
 from fvi.methods.anderson import AndersonExtragradient
 from fvi.methods.base import Oracle, State
-from fvi.methods.probing import jacobian_product, try_to_evaluate
+from fvi.methods.probing import jacobian_product, largest_entry, try_to_evaluate
 from fvi.methods.slopes import Neighbourhood
 from fvi.sets import Box
 
@@ -21,6 +21,10 @@ _LENGTHS = (0.5, 0.2, 0.05)
 #: An x that tends to 0 counts as having this share of its largest size. F may hold terms of that
 #: size, whose rounding would swamp a shorter difference.
 _SHARE_OF_LARGEST = 1e-5
+
+#: Where F is undefined on the boundary, as a logarithm is, a step keeps this share of the iterate's
+#: distance from it.
+_MARGIN = 0.1
 
 #: A step that only weak equations can vouch for must beat their last record by this factor.
 _SCALED_RECORD = 0.99
@@ -70,8 +74,13 @@ class SafeguardedNewton(AndersonExtragradient):
             return False
         z, tried = equation.start(candidate, memory["Fx"]), 0
         while tried < _TRIES and equation.improve(z, candidate, memory):
-            oracle.project(candidate, (1.0, z))
-            if gain := self._gain(oracle, state, equation):
+            equation.project(z, candidate)
+            gain = self._gain(oracle, state, equation)
+            if not (equation.margin or largest_entry(memory["Fx"]) < math.inf):
+                memory["margin"] = equation.margin = _MARGIN
+                equation.project(z, candidate)
+                gain = self._gain(oracle, state, equation)
+            if gain:
                 least = memory.get("least_damping", 1e-16)
                 memory["damping"] = max(memory["damping"] * min(gain, 0.1), least)
                 memory["forcing"] = min(max(gain**2, 1e-4), 0.1)
@@ -109,6 +118,7 @@ class _NormalMap:
 
     Attributes:
         merit: The scaled residual at the iterate, in the unknown's units.
+        margin: The share by which the set is shrunk toward the iterate.
     """
 
     def __init__(self, oracle: Oracle, state: State, size: float) -> None:
@@ -117,11 +127,19 @@ class _NormalMap:
         self._around = around = Neighbourhood(oracle, state.x, self._Fx, size)
         slope = around.slope(around.samples([oracle.space.random()]))
         self._step = min(1 / slope, state.step) if slope > 0 else state.step
-        self._rows = around.row_scales(self._step, around.samples(around.rough_directions()))
+        self._rows = around.row_scales(self._step)
         self._of_F: Any = self._step * (1.0 if self._rows is None else self._rows)
         is_whole_row = self._rows is not None and not isinstance(oracle.problem.C, Box)
         self._of_normal: Any = self._rows if is_whole_row else 1.0
         self.merit = self.merit_at(state.x, self._Fx)
+        self.margin: float = state.memory.get("margin", 0.0)
+
+    def project(self, z: Vector, out: Vector) -> None:
+        """out ← P(z) for the shrunk set, which keeps what `improve` needs of it."""
+        work, margin = self._oracle.work, self.margin
+        unshrunk = work("unshrunk").assign((1 / (1 - margin), z), (margin / (margin - 1), self._x))
+        self._oracle.project(work("nearest"), (1.0, unshrunk))
+        out.assign((1 - margin, work("nearest")), (margin, self._x))
 
     def merit_at(self, x: Vector, Fx: Vector) -> float:
         """The scaled residual at a point of the set."""
@@ -131,10 +149,10 @@ class _NormalMap:
         """The z of the iterate. `point` gets P(z), and `image` F there."""
         z = self._oracle.work("z")
         z.values[:] = self._x.values - self._of_F / self._of_normal * self._Fx.values
-        self._oracle.project(point, (1.0, z))
-        if not try_to_evaluate(self._oracle, point, image):  # As on a bound of a logarithm.
-            for target, source in ((z, self._x), (point, self._x), (image, self._Fx)):
-                target.assign((1.0, source))
+        self.project(z, point)
+        if not try_to_evaluate(self._oracle, point, image):
+            self.project(z.assign((1.0, self._x)), point)
+            image.assign((1.0, self._Fx))
         return z
 
     def improve(self, z: Vector, x: Vector, memory: dict[str, Any]) -> bool:
@@ -144,7 +162,7 @@ class _NormalMap:
         right.values[:] = self._of_normal * (x.values - z.values) - self._of_F * Fx.values
         if not 0 < (size := space.norm(right)) < math.inf:
             return size == 0
-        face = oracle.problem.C._tangent(z, x)
+        face = oracle.problem.C._tangent(oracle.work("unshrunk"), oracle.work("nearest"))
         product, damping = jacobian_product(oracle, x, Fx, self._size, face), memory["damping"]
 
         def apply(v: Vector, out: Vector) -> None:

@@ -79,7 +79,7 @@ def jacobian_product(
     h = size * _DIFFERENCE / (space.norm(probe) or 1.0)
     is_near_boundary = any(is_cut_short(probe, 100 * sign * h) for sign in (1, -1))
     is_on_boundary = is_near_boundary and any(
-        is_cut_short(probe, 100 * sign * h * _SHORT_DIFFERENCE / _DIFFERENCE) for sign in (1, -1)
+        is_cut_short(probe, 3 * sign * h * _SHORT_DIFFERENCE / _DIFFERENCE) for sign in (1, -1)
     )
     length = size * (_SHORT_DIFFERENCE if is_near_boundary and not is_on_boundary else _DIFFERENCE)
 

@@ -51,12 +51,17 @@ class Neighbourhood:
                 yield point, image
 
     def rough_directions(self) -> Iterator[Vector]:
-        """Each entry moves both ways, for F may have a kink, and no row cancels in all three."""
+        """A random direction and its opposite, so that each entry meets any kink of F."""
         direction = self._space.random(1)
         direction.values += np.sign(direction.values)
         yield direction
         yield direction.assign((-1.0, direction))
+
+    def _all_directions(self) -> Iterator[Vector]:
+        """No row cancels in all of these, and an integral operator responds to the constant."""
+        yield from self.rough_directions()
         yield self._space.random(2)
+        yield Vector(self._space, np.ones(self._space.local_size))
 
     def slope(self, samples: Iterable[Sample]) -> float:
         """F's steepest slope from x to one of the points, or NaN if the set let none move."""
@@ -67,11 +72,11 @@ class Neighbourhood:
                 slopes.append(change / distance if change > noise else 0.0)
         return max(slopes, default=math.nan)
 
-    def row_scales(self, step: float, samples: Iterable[Sample]) -> Array | None:
+    def row_scales(self, step: float) -> Array | None:
         """Factors that lift the weak equations of x − P(x − λF(x)) = 0, if any is weak."""
         here, terms = self._equations(self._x, self._Fx, step)
         response = np.zeros(self._space.local_size)
-        for sample in samples:
+        for sample in self.samples(self._all_directions()):
             change, terms_there = self._equations(*sample, step)
             np.abs(np.subtract(change, here, out=change), out=change)
             change[change <= NOISE * np.maximum(terms, terms_there, out=terms_there)] = 0
