@@ -26,6 +26,9 @@ _SHARE_OF_LARGEST = 1e-5
 #: distance from it.
 _MARGIN = 0.1
 
+#: The linear model is trusted while a step gains this share of what it promised.
+_TRUSTED = 0.25
+
 #: A step that only weak equations can vouch for must beat their last record by this factor.
 _SCALED_RECORD = 0.99
 
@@ -81,8 +84,7 @@ class SafeguardedNewton(AndersonExtragradient):
                 equation.project(z, candidate)
                 gain = self._gain(oracle, state, equation)
             if gain:
-                least = memory.get("least_damping", 1e-16)
-                memory["damping"] = max(memory["damping"] * min(gain, 0.1), least)
+                self._adapt_damping(memory, gain, equation)
                 memory["forcing"] = min(max(gain**2, 1e-4), 0.1)
                 return True
             if not tried:
@@ -94,6 +96,15 @@ class SafeguardedNewton(AndersonExtragradient):
             if self._gain(oracle, state, equation):
                 return True
         return False
+
+    def _adapt_damping(self, memory: dict[str, Any], gain: float, equation: "_NormalMap") -> None:
+        """Raise it where a step gained far less than the linear model promised, else lower it."""
+        promised = 1 - memory["damping"] * equation.stride / equation.merit
+        if 1 - gain < _TRUSTED * promised and not equation.margin:
+            memory["damping"] = min(100 * memory["damping"], 1.0)
+        else:
+            least = memory.get("least_damping", 1e-16)
+            memory["damping"] = max(memory["damping"] * min(gain, 0.1), least)
 
     def _gain(self, oracle: Oracle, state: State, equation: "_NormalMap") -> float | None:
         """The share of the scaled residual that is left at the candidate, if that is progress."""
@@ -118,6 +129,7 @@ class _NormalMap:
 
     Attributes:
         merit: The scaled residual at the iterate, in the unknown's units.
+        stride: The length of the last correction.
         margin: The share by which the set is shrunk toward the iterate.
     """
 
@@ -132,6 +144,7 @@ class _NormalMap:
         is_whole_row = self._rows is not None and not isinstance(oracle.problem.C, Box)
         self._of_normal: Any = self._rows if is_whole_row else 1.0
         self.merit = self.merit_at(state.x, self._Fx)
+        self.stride = 0.0
         self.margin: float = state.memory.get("margin", 0.0)
 
     def project(self, z: Vector, out: Vector) -> None:
@@ -176,4 +189,5 @@ class _NormalMap:
         limit = basis_limit(space.size)
         left = gmres(apply, right, correction, oracle.work, rtol=rtol, limit=limit, restart=limit)
         z.assign((1.0, z), (1.0, correction))
+        self.stride = space.norm(correction)
         return left < 0.9
