@@ -123,7 +123,8 @@ class _Run:
         if state is None or status == Status.EMPTY_SET:
             return status
         if verdict.is_hopeless:
-            return Status.UNBOUNDED if shows_unbounded(self._oracle, verdict.x) else status
+            is_unbounded = shows_unbounded(self._oracle, verdict.x, state.previous)
+            return Status.UNBOUNDED if is_unbounded else status
         points = [x for x in (state.x, state.w, state.previous) if largest_entry(x) < math.inf]
         for point in points + points[:1]:
             try:
@@ -142,7 +143,7 @@ class _Run:
             and monitor.has_run_away(largest_entry(points[0]))
         ):
             status = Status.DIVERGED
-        if status in _UNEXPLAINED and shows_unbounded(self._oracle, verdict.x):
+        if status in _UNEXPLAINED and shows_unbounded(self._oracle, verdict.x, state.previous):
             return Status.UNBOUNDED
         if verdict.doubt and status in _UNEXPLAINED:
             return Status.UNDETERMINED

@@ -25,10 +25,15 @@ _CLEARED = 1e-7
 _GROWTH = 1e3
 
 
-def shows_unbounded(oracle: Oracle, x: Vector) -> bool:
-    """Whether a ray from the feasible point x, or through it, is such a witness. Collective."""
+def shows_unbounded(oracle: Oracle, x: Vector, previous: Vector) -> bool:
+    """Whether −F(x), the last step or the line through P(0) and x gives such a ray. Collective."""
     try:
-        return _is_free_downhill(oracle, x) or any(_is_valley(oracle, x, s) for s in (1, -1))
+        base = oracle.space.zeros()
+        oracle.project(base, (1.0, base))
+        drifts = ((x, previous), (x, base), (base, x))
+        return _is_free_downhill(oracle, x) or any(
+            _is_valley(oracle, base, end - start) for end, start in drifts
+        )
     except Breakdown:  # So far a point may not be projected.
         return False
 
@@ -51,17 +56,15 @@ def _is_free_downhill(oracle: Oracle, x: Vector) -> bool:
     return is_along and force_there < _GROWTH * force
 
 
-def _is_valley(oracle: Oracle, x: Vector, sign: int) -> bool:
-    """Whether the ray from P(0) through x, or the opposite one, keeps its downhill slope."""
+def _is_valley(oracle: Oracle, base: Vector, ray: Vector) -> bool:
+    """Whether a ray from `base` keeps its downhill slope, as along the floor of a valley."""
     space = oracle.space
-    base, far, first, image = (space.zeros() for _ in range(4))
-    oracle.project(base, (1.0, base))
-    ray = x - base
+    far, first, image = (space.zeros() for _ in range(3))
     length = space.norm(ray)
-    if not (length and try_to_evaluate(oracle, base, first) and safe_norm(first)):
+    if not (0 < length < math.inf and try_to_evaluate(oracle, base, first) and safe_norm(first)):
         return False
-    ray /= sign * length
-    reach = _endless(x)
+    ray /= length
+    reach = _endless(base)
     oracle.project(far, (1.0, base), (reach, ray))
     if not space.distance(far, base) > reach / 2:
         return False

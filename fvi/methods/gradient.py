@@ -80,7 +80,7 @@ class AcceleratedProjectedGradient(Method):
     def _search(self, oracle: Oracle, state: State, w: Vector, Fw: Vector) -> float:
         """Write xₙ₊₁ into `state.previous`, and return its step."""
         step, y, Fy = float(state.memory["next_step"]), state.previous, oracle.work("F(y)")
-        while step > SMALLEST_STEP * state.memory.get("first_step", self.step):
+        while step > SMALLEST_STEP * state.memory.get("first_step", self.step or 1):
             oracle.project(y, (1.0, w), (-step, Fw))
             oracle.evaluate(y, Fy)
             moved, curved, changed = differences(w, y, Fw, Fy)

@@ -20,6 +20,7 @@ class Units(NamedTuple):
         return cls(*10 ** np.random.default_rng([seed, 1]).uniform(-20, 20, 3).clip(-12, 12))
 
 
+PLAIN = Units()
 SETS = ["free", "orthant", "box", "ball", "simplex", "half-space", "hyperplane", "polyhedron"]
 
 
@@ -52,7 +53,7 @@ def planted(kind, space, units, draw):
     return (HalfSpace if kind == "half-space" else Hyperplane)(space, normal, level), x, -normal
 
 
-def general(seed, units=Units(), kind=None):  # noqa: B008
+def general(seed, units=PLAIN, kind=None):
     """A strongly monotone problem in a few unknowns, and its answer for x of size 1."""
     draw = np.random.default_rng(seed)
     n, kind = int(draw.integers(2, 12)), kind or SETS[seed % len(SETS)]
@@ -76,7 +77,7 @@ def general(seed, units=Units(), kind=None):  # noqa: B008
     return fvi.VI(Function(C.space, F, derivative if draw.random() < 0.5 else None), C), answer
 
 
-def integral(seed, units=Units(), kind=None, cells=40, derivative=True, symmetric=False):  # noqa: B008
+def integral(seed, units=PLAIN, kind=None, cells=40, derivative=True, symmetric=False, coupling=2):
     """An integral equation on a graded mesh, which runs on any number of ranks."""
     draw = np.random.default_rng(seed)
     H = fvi.L2(0, units.length, cells, grading=1.5)
@@ -86,11 +87,11 @@ def integral(seed, units=Units(), kind=None, cells=40, derivative=True, symmetri
     local = Pointwise(H, lambda x: x / a + np.arctan(x / a), slope)
     wave = H.vector(lambda t: np.cos(3 * t / units.length))
     kernel = Fredholm(H, [(wave, wave)]) if symmetric else Volterra(H)
-    smooth = local + 2 / (a * units.length) * kernel
+    smooth = local + coupling / (a * units.length) * kernel if coupling else local
     return fvi.VI(units.F * (smooth - smooth(a * answer) + push), C), answer
 
 
-def selecting(seed, units=Units()):  # noqa: B008
+def selecting(seed, units=PLAIN):
     """Least squares with a null space, and the solution nearest to a point."""
     draw = np.random.default_rng(seed)
     rows, sides = draw.normal(size=(3, 7)), draw.normal(size=3)

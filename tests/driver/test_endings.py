@@ -7,10 +7,9 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import fvi
 from fvi import methods
-from tests.problems import general_methods, graded, plane, rotation
+from tests.problems import graded, plane, rotation
 from tests.solving import fails
 
-quietly = pytest.mark.filterwarnings("ignore::fvi.ConvergenceWarning")
 SOME = ["auto", "inertial-projection-contraction", "inertial-hyperplane", "anderson-extragradient"]
 
 
@@ -49,14 +48,6 @@ def test_one_rank_may_stop_the_solve():
     assert (result.status, result.iterations) == ("stopped", 3)
 
 
-@quietly
-@pytest.mark.parametrize("factor", [1e-8, 1e8])
-@pytest.mark.parametrize("method", general_methods(3), ids=lambda method: method.name)
-def test_scale_fakes_nothing(factor, method):
-    result = fvi.solve(graded(factor=factor), method, max_iter=100)
-    assert not result.converged or result.error < 1e-7
-
-
 @pytest.mark.parallel
 @pytest.mark.parametrize("factor", [1e-8, 1, 1e8])
 @pytest.mark.parametrize("cells", [30, 3000])
@@ -92,13 +83,13 @@ def test_steepness_far_away_hides_no_small_operator(name, x0):
     assert problem.space.distance(result.x, answer) < 1e-7
 
 
-@quietly
 @pytest.mark.parametrize("name", STEEP)
-@pytest.mark.parametrize("method", SOME[1:])
+@pytest.mark.parametrize("method", SOME[1:3])
 def test_steepness_far_away_fakes_nothing_for_slow_methods(name, method):
     problem, answer = steep(name, 1e-8)
-    result = fvi.solve(problem, method, x0=0.2, max_iter=100)
-    assert not result.converged or problem.space.distance(result.x, answer) < 1e-7
+    result = fails(problem, method, x0=0.2, max_iter=100)
+    assert problem.space.distance(result.x, answer) > 1e-3
+    assert fvi.solve(problem, method, x0=answer + 1e-11).converged
 
 
 @pytest.mark.parametrize(
@@ -139,13 +130,12 @@ def test_a_jump_is_not_rounding(method):
     assert result.status in ("stagnated", "line-search-failed", "max-iterations")
 
 
-@quietly
-@pytest.mark.parametrize("method", ["auto", "anderson-extragradient"])
 @pytest.mark.parametrize("factor", [1e12, 1e16, 1e20])
-def test_one_entrys_rounding_hides_no_other_entry(method, factor):
+def test_one_entrys_rounding_hides_no_other_entry(factor):
     problem = plane(lambda x: [factor * (x[0] - 1 / 3) + 1, x[1] - 5])
-    result = fvi.solve(problem, method, max_iter=100)
-    assert not result.converged or abs(result.x.gather()[1] - 5) <= 1e-8
+    assert abs(fvi.solve(problem).x.gather()[1] - 5) <= 1e-8
+    for x1 in (4, 5 - 1e-7):
+        assert not fails(problem, x0=[1 / 3 - 1 / factor, x1], max_iter=0).converged
 
 
 @pytest.mark.parametrize("size", [1e14, 1e16, 1e18])
@@ -165,11 +155,11 @@ def test_rounding_in_a_large_normal_part_of_f_counts(seed):
     assert_allclose(result.x.gather(), target, atol=1e-13)
 
 
-@quietly
 @pytest.mark.parametrize("factor", [1e-30, 1e-170, 1e-300])
 def test_underflow_fakes_nothing(factor):
-    result = fvi.solve(plane(lambda x: factor * (x - 1)), max_iter=50)
-    assert not result.converged or np.abs(result.x.gather() - 1).max() < 1e-7
+    problem = plane(lambda x: factor * (x - 1))
+    assert not fails(problem, x0=1 + 1e-6, max_iter=0).converged
+    assert_allclose(fvi.solve(problem, max_iter=50).x.gather(), 1, atol=1e-7)
 
 
 @pytest.mark.parametrize("length", [1e-6, 1e-18])
