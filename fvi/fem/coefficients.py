@@ -27,6 +27,12 @@ def bilinear_form(level: Level, diffusion: Any, advection: Any, reaction: Any) -
     return integrand * ufl.dx
 
 
+def reaction_term(level: Level, reaction: Any) -> Any:
+    """The reaction as the form has it: a number, or else in UFL."""
+    datum = level.datum(reaction, "reaction")
+    return _scalar(level, datum, "reaction") if callable(datum) else datum
+
+
 def _is_zero(value: Any) -> bool:
     return isinstance(value, int | float) and value == 0
 

@@ -231,7 +231,9 @@ def _degree(control_space: object) -> int:
 
 def _response(equation: Equation, inertia: float) -> Response:
     mass, matrix = assembly.mass(equation.comm, equation.V, equation.V), equation.matrix
+    sums = equation.row_sums
     if inertia:
+        sums = sums + inertia * mass.times(np.ones(mass.local_rows))
         matrix = SparseMatrix(matrix.mat + inertia * mass.mat)
     return Response(
         equation.level,
@@ -241,6 +243,7 @@ def _response(equation: Equation, inertia: float) -> Response:
         inertia=inertia,
         symmetric=equation.symmetric,
         linear=equation.linear,
+        sums=sums,
     )
 
 

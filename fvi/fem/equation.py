@@ -10,12 +10,13 @@ from numpy.typing import NDArray
 
 from fvi.errors import InputError
 from fvi.fem import assembly, dofs, quadrature
-from fvi.fem.coefficients import bilinear_form
+from fvi.fem.coefficients import bilinear_form, reaction_term
 from fvi.fem.hierarchy import Level
 from fvi.fem.meshes.building import dolfinx
 from fvi.fem.space import L2
 from fvi.fem.spacetime import SpaceTime, at_time
 from fvi.linalg import Vector
+from fvi.linalg.differences import row_sums
 from fvi.validation import Array, describe
 
 
@@ -103,10 +104,18 @@ class Equation:
         with self.comm.together():
             return quadrature.finite_samples(f, points, name)
 
+    @cached_property
+    def row_sums(self) -> Array:
+        """The matrix times 1. Only the reaction gives that, so the other terms add no rounding."""
+        reaction = reaction_term(self.level, self.terms.reaction)
+        has_none = not assembly.is_ufl(reaction) and reaction == 0
+        return row_sums(
+            self.matrix, 0.0 if has_none else self.moments(reaction, "reaction", None)[0]
+        )
+
     def loose_parts(self) -> NDArray[np.bool_]:
         """For each connected part of the mesh, whether a constant may be added to u there."""
-        image = self.matrix.times(np.ones(self.matrix.local_rows))
-        held = ~self.free | (np.abs(image) > 4e-15 * np.abs(self.matrix.diagonal()))
+        held = ~self.free | (row_sums(self.matrix) != 0)
         return ~self.sum_by_part(held).astype(bool)
 
     def sum_by_part(self, values: Any) -> Array:

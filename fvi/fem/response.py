@@ -29,6 +29,7 @@ class Response:
         inertia: c.
         symmetric: Whether A is.
         linear: Whether the matrices are on the P1 space, which coarser meshes can approximate.
+        sums: The sums of A's rows, if they are known better than its rounded entries tell.
     """
 
     def __init__(
@@ -41,9 +42,11 @@ class Response:
         inertia: float,
         symmetric: bool,
         linear: bool = True,
+        sums: Array | None = None,
     ) -> None:
         self.matrix, self.mass, self.free, self.inertia = matrix, mass, free, inertia
         self._level, self._symmetric, self._linear = level, symmetric, linear
+        self._sums = sums
         self._right = np.empty(matrix.local_rows)
         self.can_factor = matrix.rows <= direct_limit(level.mesh)
 
@@ -122,6 +125,7 @@ class Response:
             affordable=self.can_factor,
             many_solves=self.inertia > 0 and level.mesh.topology.dim < 3,
             prolongations=level.prolongations if self._linear else tuple,
+            sums=self._sums if matrix is self.matrix else None,
         )
         solver.restrict(self.free)
         return solver

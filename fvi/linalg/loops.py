@@ -279,6 +279,19 @@ def running_integral(out: Array, widths: Field, x: Array, totals: Array, reverse
 
 
 @kernel
+def difference_product(
+    out: Array, starts: Any, columns: Any, entries: Array, sums: Array, x: Array
+) -> None:
+    """outᵢ = sumsᵢxᵢ + Σⱼ aᵢⱼ(xⱼ − xᵢ) for a matrix in CSR form. `out` must not be x."""
+    for i in range(out.size):
+        total, own = 0.0, x[i]
+        # Unsigned indices spare the test for negative ones.
+        for k in range(np.uint64(starts[i]), np.uint64(starts[i + 1])):
+            total += entries[k] * (x[np.uint64(columns[k])] - own)
+        out[i] = total + sums[i] * own
+
+
+@kernel
 def triangularise(column: Array, rotations: Array) -> None:
     """Apply GMRES's Givens rotations to a new column, and add the one that clears its end."""
     last = column.size - 2

@@ -1,8 +1,10 @@
 """Sparse linear solves by factorisation or multigrid, on part of the unknowns."""
 
 import math
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -10,6 +12,7 @@ from numpy.typing import NDArray
 
 from fvi.errors import Breakdown, InputError, Status
 from fvi.linalg.backend import petsc
+from fvi.linalg.differences import DifferenceForm, row_sums
 from fvi.linalg.matrix import SparseMatrix, dot
 from fvi.validation import Array
 
@@ -28,11 +31,20 @@ _SMALL_FOR_MANY_SOLVES, _FEW_RANKS = 300_000, 4
 #: does the cutting. So a free boundary need not follow the coarse meshes.
 _TRUNCATION = 1e-8
 
+#: A Krylov solve is refined if the rounding error of Ax exceeds the residual that was asked for by
+#: this factor. Much of that error averages out, so a smaller excess does not show in x.
+_HARMLESS_ROUNDING = 100.0
+
+#: A residual or an error may exceed the one asked for by this factor before the solve has failed,
+#: since Krylov methods measure it in another norm.
+_LEEWAY = 1e3
+
 
 class LinearSolver:
     """Solves (A + D)x = b on the free unknowns, with x = 0 on the others. D is diagonal.
 
-    Where multigrid fails, as it does when advection dominates, a factorisation takes over.
+    Where multigrid fails, as it does when advection dominates, a factorisation takes over. Where
+    rounding in Ax limits it, as with a high contrast in a coefficient, its answer is refined.
 
     Args:
         matrix: A.
@@ -42,6 +54,7 @@ class LinearSolver:
         many_solves: Whether a factorisation will serve a hundred solves or more.
         prolongations: Returns the interpolations between coarser meshes, finest first. With none,
             multigrid is algebraic.
+        sums: The sums of A's rows, if they are known better than its rounded entries tell.
     """
 
     def __init__(
@@ -53,6 +66,7 @@ class LinearSolver:
         affordable: bool = False,
         many_solves: bool = False,
         prolongations: Callable[[], Sequence[SparseMatrix]] = tuple,
+        sums: Array | None = None,
     ) -> None:
         self._PETSc = petsc("a sparse linear solver")
         self.matrix = matrix
@@ -64,10 +78,16 @@ class LinearSolver:
         self._overridden = any(name.startswith(("ksp_", "pc_", "mg_")) for name in options.getAll())
         self._prolongations = prolongations() if kind == "mg" else ()
         self._kind: str = "gamg" if kind == "mg" and not self._prolongations else kind
-        self._diagonal = matrix.diagonal()
+        self._diagonal, self._sums = matrix.diagonal(), sums
+        self._added: float | Array = 0.0
+        # PETSc has absolute thresholds, so it gets both sides times a power of 2 that makes A's
+        # diagonal about 1. That is exact.
+        largest = matrix.comm.max(float(np.abs(self._diagonal).max(initial=0)))
+        self._unit = 2.0 ** -math.frexp(largest)[1]
         self._system = SparseMatrix(matrix.mat.duplicate(copy=True))
         self._system.mat.setOption(self._PETSc.Mat.Option.NEW_NONZERO_ALLOCATION_ERR, False)
-        self._system.set_diagonal(self._diagonal)  # A zero on the diagonal may not be stored.
+        self._system.mat.scale(self._unit)
+        self._system.set_diagonal(self._unit * self._diagonal)  # A zero there may not be stored.
         stored = [mat.getInfo()["nz_used"] for mat in (matrix.mat, self._system.mat)]
         patterns = self._PETSc.Mat.Structure
         self._pattern = patterns.SAME if stored[0] == stored[1] else patterns.SUBSET
@@ -84,12 +104,12 @@ class LinearSolver:
     def restrict(self, free: NDArray[np.bool_], added: float | Array = 0.0) -> None:
         """Choose the free unknowns and D. Collective."""
         system = self._system
-        self._free[:] = free
+        self._free[:], self._added = free, added
         self.matrix.mat.copy(system.mat, self._pattern)
-        system.call(system.mat.diagonalScale, self._free, self._free)
-        kept = np.abs(self._diagonal) * (_TRUNCATION if self._prolongations else 1.0)
+        system.call(system.mat.diagonalScale, self._unit * self._free, self._free)
+        kept = np.abs(self._diagonal) * (self._unit * (_TRUNCATION if self._prolongations else 1.0))
         kept[kept == 0] = 1.0
-        system.set_diagonal(np.where(free, self._diagonal + added, kept))
+        system.set_diagonal(np.where(free, self._unit * (self._diagonal + added), kept))
         self._ready = False
 
     def solve(
@@ -97,6 +117,7 @@ class LinearSolver:
     ) -> None:
         """Write x to `out`. Only a factorisation can `transpose`. Collective."""
         np.multiply(right, self._free, out=self._right)
+        self._right *= self._unit
         failure = self._attempt(out, rtol, transpose)
         if failure and not self.direct and not self._overridden:
             self._kind, self._ksp, self._ready = "lu", None, False
@@ -115,38 +136,76 @@ class LinearSolver:
     def _attempt(self, out: Array, rtol: float, transpose: bool) -> str | None:
         """Solve, and return the cause if that fails."""
         fresh = not self._ready
+        if failure := self._call_petsc(self._right, out, rtol, transpose):
+            return failure
+        if self.direct and not fresh:
+            return None
+        # PETSc reports neither a pivot of rounding size nor a recurrence that has drifted.
+        missed, size, terms = self._norms(out, transpose)
+        if self.direct:
+            self._ready = math.isfinite(missed) and missed <= 0.03 * size
+            return None if self._ready else "the matrix is singular to rounding"
+        rtol = self._ksp.rtol
+        if not (math.isfinite(missed) and missed <= _LEEWAY * rtol * math.hypot(size, terms)):
+            return f"{self._name} is unstable"
+        if sys.float_info.epsilon * terms > _HARMLESS_ROUNDING * rtol * size:
+            return self._refine(out, rtol)
+        return None
+
+    def _call_petsc(self, right: Array, out: Array, rtol: float, transpose: bool) -> str | None:
         try:
-            if fresh:
+            if not self._ready:
                 self._set_up()
             ksp = self._ksp
             if not self._PETSc.Options(PREFIX).hasName("ksp_rtol"):
                 ksp.setTolerances(rtol=rtol)
-            self._system.call(ksp.solveTranspose if transpose else ksp.solve, self._right, out)
+            self._system.call(ksp.solveTranspose if transpose else ksp.solve, right, out)
         except self._PETSc.Error as error:
             return f"PETSc error {error.ierr}"
         if (reason := ksp.getConvergedReason()) < 0:
             names = {code: name for name, code in vars(type(ksp).ConvergedReason).items()}
-            return f"{ksp.getType()} with {ksp.getPC().getType()}: {names[reason]}"
-        if fresh and self.direct and not self._fits(out, transpose, 0.03):
-            self._ready = False
-            return "the matrix is singular to rounding"
-        if not self.direct and not self._fits(out, transpose, 1e3 * ksp.rtol, backward=True):
-            return f"{ksp.getType()} with {ksp.getPC().getType()} is unstable"
+            return f"{self._name}: {names[reason]}"
         return None
 
-    def _fits(self, x: Array, transpose: bool, share: float, *, backward: bool = False) -> bool:
-        """Whether the residual is within a share of b, or with `backward` of the terms in Ax.
+    @property
+    def _name(self) -> str:
+        return f"{self._ksp.getType()} with {self._ksp.getPC().getType()}"
 
-        PETSc reports neither a pivot of rounding size nor a recurrence that has drifted.
-        """
-        defect = (self._system.transpose_times if transpose else self._system.times)(x)
-        defect -= self._right
-        missed, size = dot(defect, defect), dot(self._right, self._right)
-        if backward:
-            terms = np.multiply(x, self._diagonal, out=defect)
-            size += dot(terms, terms)
-        missed, size = self.matrix.comm.sum((missed, size))
-        return math.isfinite(missed) and missed <= share**2 * size
+    def _norms(self, x: Array, transpose: bool) -> tuple[float, float, float]:
+        """The norms of the residual, of b, and of the terms that cancel in Ax."""
+        work = (self._system.transpose_times if transpose else self._system.times)(x)
+        work -= self._right
+        missed = dot(work, work)
+        np.multiply(x, self._diagonal, out=work)
+        work *= self._unit
+        squares = self.matrix.comm.sum((missed, dot(self._right, self._right), dot(work, work)))
+        missed, size, terms = map(math.sqrt, squares)
+        return missed, size, terms
+
+    def _refine(self, x: Array, rtol: float) -> str | None:
+        """Iterative refinement, with residuals in which nothing large cancels."""
+        residual, correction = np.empty((2, len(x)))
+        x *= self._free
+        size = last = math.sqrt(self.matrix.comm.sum(dot(x, x)))
+        while True:
+            image = self._differences.times(x, residual) + self._added * x
+            np.subtract(self._right, self._unit * self._free * image, out=residual)
+            if failure := self._call_petsc(residual, correction, rtol, transpose=False):
+                return failure
+            correction *= self._free
+            x += correction
+            change = math.sqrt(self.matrix.comm.sum(dot(correction, correction)))
+            if not change < last / 2:
+                return None if change <= _LEEWAY * rtol * size else f"{self._name} meets rounding"
+            if change * (change / last) <= rtol * size:  # What the next pass would change.
+                return None
+            last = change
+
+    @cached_property
+    def _differences(self) -> DifferenceForm:
+        return DifferenceForm(
+            self.matrix, row_sums(self.matrix) if self._sums is None else self._sums
+        )
 
     def _set_up(self) -> None:
         with _default_options(self._PETSc.Options(PREFIX), self._defaults()):
@@ -180,6 +239,7 @@ class LinearSolver:
         options: dict[str, object] = {
             "ksp_type": "cg" if self.symmetric else "gmres",
             "pc_type": self._kind,
+            "ksp_atol": 0.0,  # The default takes a small b for 0.
         }
         if not self.symmetric and not self._PETSc.Options(PREFIX).hasName("ksp_type"):
             options["ksp_pc_side"] = "right"  # An unstable cycle would distort the residual.
