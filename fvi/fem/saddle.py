@@ -1,5 +1,7 @@
 """Solves with the Hessian of a stationary tracking problem, through its state and costate."""
 
+import math
+
 import numpy as np
 
 from fvi.fem.response import Response
@@ -15,6 +17,9 @@ class SaddlePoint:
     With the coupling B and the volumes W, d = E⁻¹(r − W⁻¹Bᵀp), where
 
         Ay + BE⁻¹W⁻¹Bᵀp = BE⁻¹r,    Aᵀp − My = 0.
+
+    The costate has other units than the state. It is measured in the unit that gives the two
+    coupling blocks the same norm, or else pivots and residuals would depend on the user's units.
     """
 
     def __init__(
@@ -25,7 +30,9 @@ class SaddlePoint:
         rows = np.ones(coupling.local_rows)
         weighted.call(weighted.mat.diagonalScale, rows, self._inverse / volumes)
         corner = weighted.mat.matMult(coupling.mat.copy().transpose())
-        blocks = [[A, corner], [-response.mass.mat, A.copy().transpose()]]
+        mass = response.mass.mat
+        self._unit = math.sqrt(mass.norm() / (corner.norm() or mass.norm()))
+        blocks = [[A, self._unit * corner], [-1 / self._unit * mass, A.copy().transpose()]]
         nested = petsc("a saddle-point system").Mat().createNest(blocks, comm=A.comm)
         matrix = SparseMatrix(nested.convert("aij"))
         self._solver = LinearSolver(matrix, symmetric=False, direct=True)
@@ -36,4 +43,4 @@ class SaddlePoint:
         both = np.concatenate([load, np.zeros_like(load)])
         self._solver.solve(both, both)
         costate = self._coupling.transpose_times(both[len(load) :]) / self._volumes
-        return self._inverse * (right - costate)
+        return self._inverse * (right - self._unit * costate)
