@@ -1,5 +1,6 @@
 """An elliptic equation whose solution must stay between obstacles."""
 
+import sys
 from typing import Any
 
 import numpy as np
@@ -11,6 +12,7 @@ from fvi.fem.hierarchy import COARSEST, Level
 from fvi.fem.problem import MeshProblem, portable_bounds
 from fvi.fem.space import L2
 from fvi.linalg import Vector
+from fvi.linalg.differences import DifferenceForm
 from fvi.linalg.matrix import SparseMatrix, dot
 from fvi.linalg.solvers import LinearSolver
 from fvi.methods.newton import SparseDerivative
@@ -19,8 +21,12 @@ from fvi.problem import VI
 from fvi.sets import Box
 from fvi.validation import Array
 
-#: People write 1e20 or 1e30 where they mean no obstacle.
+#: People write 1e20 or 1e30 where they mean no obstacle. Such a number is taken for an obstacle
+#: all the same if the other data are so large that rounding beside it would not hide them.
 _UNBOUNDED = 1e19
+
+#: A Dirichlet value may cross an obstacle by this share of their size, as rounding makes it do.
+_OVERLAP = 1e-13
 
 
 class Obstacle(MeshProblem):
@@ -66,9 +72,13 @@ class Obstacle(MeshProblem):
         """The energy ½a(u, u) − L(u), or `None` if a is not symmetric. Collective."""
         if not self.F.is_gradient:
             return None
-        values = self.point(x, "u").values
-        image = self._equation.matrix.times(values)
-        return self.space.comm.sum(dot(values, image / 2 - self.F.load))
+        u = self.point(x, "u")
+        values = u.values
+        # The entries of Au are large beside their sum, so u's mean multiplies only that sum.
+        sums, mean = self._equation.row_sums, self.space.inner(u, 1) / self.space._measure
+        image = self.F.stiffness.form.times(values, np.empty_like(values))
+        energy = (dot(values - mean, image) + mean * dot(values, sums)) / 2
+        return self.space.comm.sum(energy - dot(values, self.F.load))
 
     def state(self, u: Any) -> Vector:
         """u as a vector: here the unknown is the state."""
@@ -82,7 +92,12 @@ class Obstacle(MeshProblem):
 class _Stiffness(SparseDerivative):
     def __init__(self, equation: Equation) -> None:
         super().__init__(equation.level.nodal, equation.matrix, symmetric=equation.symmetric)
-        self._level = equation.level
+        self._level, self._sums = equation.level, equation.row_sums
+        self.form = DifferenceForm(equation.matrix, self._sums)
+
+    def apply(self, x: Vector, out: Vector) -> None:
+        self.form.times(x.values, out.array)
+        out.values /= self.space.weights
 
     def solver(self) -> LinearSolver:
         # Every Newton step has a new matrix, so a factorisation pays only while it is very cheap.
@@ -95,6 +110,7 @@ class _Stiffness(SparseDerivative):
             direct=direct,
             affordable=rows <= direct_limit(level.mesh),
             prolongations=level.prolongations,
+            sums=self._sums,
         )
 
 
@@ -104,15 +120,15 @@ class _Residual(Operator):
     def __init__(self, stiffness: _Stiffness, load: Array) -> None:
         super().__init__(stiffness.space)
         self.is_gradient = stiffness.is_gradient
-        self.load, self._stiffness = load, stiffness
+        self.load, self.stiffness = load, stiffness
 
     def apply(self, x: Vector, out: Vector) -> None:
-        values = self._stiffness.sparse.times(x.values, out.array)
+        values = self.stiffness.form.times(x.values, out.array)
         values -= self.load
         values /= self.space.weights
 
     def derivative(self, x: Vector) -> LinearOperator:
-        return self._stiffness
+        return self.stiffness
 
 
 def _pinned(equation: Equation, obstacles: Box) -> Box:
@@ -120,10 +136,13 @@ def _pinned(equation: Equation, obstacles: Box) -> Box:
     space, values, fixed = obstacles.space, equation.boundary_values(), ~equation.free
     for sign, field in ((1, obstacles.lower), (-1, obstacles.upper)):
         excess = np.where(fixed, sign * (field - values), 0)
-        sizes = np.abs(np.append(values, field))
-        size = space.comm.max(float(np.max(sizes, initial=0, where=sizes < _UNBOUNDED)))
+        # The farthest value may stand for no obstacle, so it does not count towards the size.
+        heights = np.atleast_1d(sign * field)
+        farthest = space.comm.min(float(heights.min(initial=np.inf)))
+        sizes = np.abs(np.append(values, heights[heights > farthest]))
+        size = space.comm.max(float(sizes.max(initial=0)))
         with space.comm.together():
-            if excess.max(initial=0) > 1e-13 * size:
+            if excess.max(initial=0) > _OVERLAP * size:
                 worst = int(np.argmax(excess))
                 raise InputError(
                     f"the Dirichlet value {values[worst]:g} at {space.coordinates[worst].tolist()} "
@@ -140,8 +159,12 @@ def _require_held(equation: Equation, obstacles: Box, load: Array) -> None:
         return
     load = load if equation.symmetric else load * _influence(equation)
     force, size = equation.sum_by_part(load), equation.sum_by_part(np.abs(load))
+    stiffness = equation.sum_by_part(np.abs(equation.matrix.diagonal()))
+    deflection = size * equation.sum_by_part(np.ones(len(load))) / stiffness
+    height = equation.comm.max(float(np.abs(obstacles.project(0).values).max(initial=0)))
+    far = max(_UNBOUNDED, max(height, deflection.max()) / sys.float_info.epsilon)
     below, above = (
-        equation.sum_by_part(np.broadcast_to(np.abs(field) < _UNBOUNDED, load.shape)) > 0
+        equation.sum_by_part(np.broadcast_to(np.abs(field) < far, load.shape)) > 0
         for field in (obstacles.lower, obstacles.upper)
     )
     pressed = (np.abs(force) > 1e-12 * size) & np.where(force > 0, above, below)
