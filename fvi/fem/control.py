@@ -17,26 +17,33 @@ from fvi.fem.response import Response
 from fvi.fem.space import L2
 from fvi.fem.spacetime import SpaceTime
 from fvi.fem.tracking import Coupling, Data, Gradient
-from fvi.linalg import Vector
+from fvi.linalg import Comm, Vector
 from fvi.linalg.matrix import SparseMatrix
 from fvi.methods import Oracle
 from fvi.problem import VI
 from fvi.sets import Box
+from fvi.spaces import Space
 from fvi.validation import Array, describe, integer, number, unknown_name
 
 _DEGREES = {"DG0": 0, "P1": 1}
+
+#: The misfit is ‖y‖² − 2⟨y, target⟩ + ‖target‖², which needs no quadrature. Below this share of
+#: the last term too many digits have cancelled, and the difference itself is integrated.
+_CANCELLED = 1e-6
 
 
 class _Control(MeshProblem):
     """The cost ½‖y − target‖² + ½α‖u‖², over space or over space and time."""
 
     F: Gradient
+    _target: Any
+    _time: Any = None
 
     def objective(self, x: Any) -> float:
         """The cost of a control. Collective."""
         u = self.point(x, "u")
         weight = self.space._width if isinstance(self.space, SpaceTime) else 1.0
-        return (weight * self.F.misfit(u) + self.F.modulus * self.space.inner(u, u)) / 2
+        return (weight * self._misfit(u) + self.F.modulus * self.space.inner(u, u)) / 2
 
     def state(self, u: Any) -> Any:
         """The state of a control, as a vector of `state_space`. Collective.
@@ -62,13 +69,23 @@ class _Control(MeshProblem):
         coarser = self.coarser() if self._equation.level.vertices > 4 * COARSEST else None
         return None if coarser is None else measure_scale(Oracle(coarser))
 
+    def _misfit(self, u: Vector) -> float:
+        """The sum over the steps of ‖state − target‖²."""
+        misfit, limit = self.F.misfit(u), _CANCELLED * self.F.target_square
+        if not misfit < limit:
+            return misfit
+        with _moments(self.space, self._time) as moments:
+            integral = sum(
+                self._equation.squared_distance(state, self._target, "target", moment)
+                for state, moment in zip(self.F.states(u), moments, strict=True)
+            )
+        # A larger one means that the caller has since given the target other values.
+        return integral if integral < 2 * limit else misfit
+
     def _in_state_space(self, table: Array) -> Any:
         if self._equation.linear:
             return Vector(self.state_space, table.T.flatten())
-        functions = [dolfinx().fem.Function(self._equation.V) for _ in table]
-        for function, row in zip(functions, table, strict=True):
-            function.x.array[: len(row)] = row
-            function.x.scatter_forward()
+        functions = [self._equation.function(row) for row in table]
         return functions if isinstance(self.space, SpaceTime) else functions[0]
 
     def _coarser_arguments(self, arguments: dict[str, Any]) -> dict[str, Any]:
@@ -132,6 +149,7 @@ class EllipticControl(_Control):
         data = _data(equation, response, target, None, iter([None]), steps=1)
         F = Gradient(space, cost, _coupling(equation, response, space, steps=1), response, data)
         super().__init__(F, box, equation, exact=exact, name=name)
+        self._target = target
         self._arguments = {
             "target": target,
             "control_quadratic": cost,
@@ -206,6 +224,7 @@ class ParabolicControl(_Control):
             space, cost, _coupling(equation, response, space.spatial, steps), response, data
         )
         super().__init__(F, box, equation, exact=exact, name=name)
+        self._target, self._time = target, time
         if time is not None:
             self._coarser.append(None)
         self._arguments = {
@@ -268,13 +287,41 @@ def _data(
 ) -> Data:
     loads, targets = np.empty((2, steps, response.matrix.local_rows))
     boundary, square = np.empty((steps, np.count_nonzero(~equation.free))), 0.0
+    offsets, fixed = np.empty(steps), ~equation.free
+    has_boundary = equation.comm.any(fixed.any())
+    heat_capacity = response.inertia * response.mass.times(np.ones(len(fixed)))
     for step, moment in enumerate(moments):
-        values = equation.boundary_values(moment)
-        boundary[step] = values[~equation.free]
-        loads[step] = equation.load(moment) - response.matrix.times(values)
-        targets[step], part = equation.moments(target, "target", moment)
+        values, load = equation.boundary_values(moment), equation.load(moment)
+        if has_boundary:
+            typical = values[fixed]
+        else:
+            typical = _mean_values(equation, load, target) if initial is None else initial
+        offsets[step] = offset = _common_offset(equation.comm, typical)
+        values[fixed] -= offset
+        boundary[step] = values[fixed]
+        loads[step] = load - response.matrix.times(values)
+        if offsets[: step + 1].any():
+            rise = offset - offsets[max(step - 1, 0)]
+            loads[step] -= offset * equation.row_sums + rise * heat_capacity
+        targets[step], part = equation.moments(target, "target", moment, offset)
         square += part
-    return Data(loads, boundary, initial, targets, square)
+    first = None if initial is None else initial - offsets[0]
+    return Data(offsets, loads, boundary, first, targets, square)
+
+
+def _common_offset(comm: Comm, values: Array) -> float:
+    """The number nearest to 0 in the range of the values. Subtracting it makes none larger."""
+    least = comm.min(float(values.min(initial=np.inf)))
+    return min(max(least, 0.0), comm.max(float(values.max(initial=-np.inf))))
+
+
+def _mean_values(equation: Equation, load: Array, target: Any) -> Array:
+    """The constant state that balances the load, and the mean of the target."""
+    moments, _ = equation.moments(target, "target", None)
+    parts = (load.sum(), equation.row_sums.sum(), moments.sum())
+    force, stiffness, integral = equation.comm.sum(tuple(map(float, parts)))
+    volume = equation.level.nodal._measure
+    return np.array([force / stiffness if stiffness else 0.0, integral / volume])
 
 
 def _require_regular(equation: Equation, response: Response) -> None:
@@ -308,8 +355,11 @@ def _require_clock(time: Any, equation: Equation, *steady: Any) -> None:
 
 
 @contextmanager
-def _moments(space: SpaceTime, time: Any) -> Iterator[Iterator[tuple[int, float]]]:
+def _moments(space: Space, time: Any) -> Iterator[Iterator[tuple[int, float] | None]]:
     """Each step's number and end. The user's clock starts at 0, follows them, and is set back."""
+    if not isinstance(space, SpaceTime):
+        yield iter([None])
+        return
 
     def ticks() -> Iterator[tuple[int, float]]:
         for step, end in enumerate(space.times.tolist()):

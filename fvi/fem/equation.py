@@ -66,19 +66,39 @@ class Equation:
         return load
 
     def moments(
-        self, value: Any, name: str, moment: tuple[int, float] | None
+        self, value: Any, name: str, moment: tuple[int, float] | None, less: float = 0.0
     ) -> tuple[Array, float]:
-        """∫fφ for this rank's basis functions φ, and ∫f²."""
+        """∫fφ for this rank's basis functions φ, and ∫f², where f is the datum minus `less`."""
         import ufl
 
         f = self._datum(value, name, moment)
         if assembly.is_ufl(f):
+            f = f - dolfinx().fem.Constant(self.level.mesh, less) if less else f
             dx = ufl.dx(domain=self.level.mesh)
             moments = assembly.vector(self.comm, f * ufl.TestFunction(self.V) * dx, self.V, name)
             return moments, assembly.scalar(self.comm, f * f * dx)
         if self.linear and not callable(f):
+            f -= less
             return f * self.level.nodal.weights, f * f * self.level.nodal._measure
-        return quadrature.moments(self.comm, self.V, f, name)
+        return quadrature.moments(self.comm, self.V, f, name, less)
+
+    def squared_distance(
+        self, state: Array, value: Any, name: str, moment: tuple[int, float] | None
+    ) -> float:
+        """∫(y − f)² for a datum f and this rank's values of y."""
+        import ufl
+
+        f, y = self._datum(value, name, moment), self.function(state)
+        if assembly.is_ufl(f):
+            return assembly.scalar(self.comm, (y - f) ** 2 * ufl.dx)
+        return quadrature.moments(self.comm, self.V, f, name, y.x.array)[1]
+
+    def function(self, values: Array) -> Any:
+        """A new DOLFINx `Function` with these values at this rank's unknowns."""
+        function = dolfinx().fem.Function(self.V)
+        function.x.array[: len(values)] = values
+        function.x.scatter_forward()
+        return function
 
     def boundary_values(self, moment: tuple[int, float] | None = None) -> Array:
         """The Dirichlet values, and 0 at the free unknowns."""

@@ -60,16 +60,25 @@ def finite_samples(function: Any, points: Array, name: str, components: int = 1)
     return values
 
 
-def moments(comm: Comm, space: Any, function: Any, name: str) -> tuple[Array, float]:
-    """∫fφ for this rank's basis functions φ, and ∫f². Collective."""
+def moments(
+    comm: Comm, space: Any, function: Any, name: str, less: float | Array = 0.0
+) -> tuple[Array, float]:
+    """∫fφ for this rank's basis functions φ, and ∫f², where f = function − less. Collective.
+
+    `less` is a number, or the coefficients of a function in the space, ghosts included.
+    """
     numbering = space.dofmap.index_map
     degree = space.ufl_element().degree
-    constant = has_straight_simplices(space.mesh) and not callable(function)
+    constant = has_straight_simplices(space.mesh) and not callable(function) and not np.ndim(less)
     rule = Rule(space, degree if constant else 2 * degree or 2)
     parts, square = np.zeros(numbering.size_local + numbering.num_ghosts), 0.0
     with comm.together():
         for cells, points, weights in rule.batches():
             values = finite_samples(function, points, name).reshape(weights.shape)
+            if isinstance(less, np.ndarray):
+                values = values - less[space.dofmap.list[cells]] @ rule.basis.T
+            elif less:
+                values = values - less
             weights *= values
             square += float(np.einsum("ij,ij", weights, values))
             loops.add_moments(parts, space.dofmap.list[cells], rule.basis, weights)

@@ -20,7 +20,11 @@ from fvi.validation import Array
 class Data:
     """What does not depend on the control. The tables have a row for each time step.
 
+    States and targets are measured from a constant, so that an offset that they share, such as a
+    pressure of 1e7, costs their difference no digits.
+
     Attributes:
+        offsets: That constant for each step.
         loads: The right-hand sides, less the matrix times the boundary values.
         boundary: The values at the Dirichlet unknowns.
         initial: The state before the first step, if there is time.
@@ -28,6 +32,7 @@ class Data:
         target_square: The sum over the steps of ‖target‖².
     """
 
+    offsets: Array
     loads: Array
     boundary: Array
     initial: Array | None
@@ -130,6 +135,7 @@ class Gradient(Operator):
     ) -> None:
         super().__init__(space)
         self.modulus, self._coupling = modulus, coupling
+        self.target_square = data.target_square
         self._response, self._data = response, data
         self._table = np.empty((coupling.steps, response.matrix.local_rows))
         self._hessian = Hessian(space, modulus, coupling, response, [self._table])
@@ -137,27 +143,26 @@ class Gradient(Operator):
 
     def states(self, u: Vector) -> Array:
         """The state at each step, in a table that the next call overwrites."""
-        table, data = self._coupling.loads(u, self._table), self._data
-        table += data.loads
-        self._response.forward(table, data.initial, data.boundary)
+        table = self._deviations(u)
+        table += self._data.offsets[:, None]
         return table
 
     def costates(self, u: Vector) -> Array:
         """The costate at each step, in the same table."""
-        table = self.states(u)
+        table = self._deviations(u)
         self._response.backward(table, self._data.targets)
         return table
 
     def misfit(self, u: Vector) -> float:
-        """The sum over the steps of ‖state − target‖²."""
+        """The sum over the steps of ‖state − target‖², with errors relative to `target_square`."""
         known = self._known(u)
-        return known.misfit if known else self._misfit_of(self.states(u))
+        return known.misfit if known else self._misfit_of(self._deviations(u))
 
     def apply(self, x: Vector, out: Vector) -> None:
         if known := self._known(x):
             out.assign((1, Vector(self.space, known.gradient)))
             return
-        self._last, table = None, self.states(x)
+        self._last, table = None, self._deviations(x)
         misfit = None if self._response.solver.direct else self._misfit_of(table)
         self._response.backward(table, self._data.targets)
         self._coupling.gradient(table, out)
@@ -167,6 +172,13 @@ class Gradient(Operator):
 
     def derivative(self, x: Vector) -> LinearOperator:
         return self._hessian
+
+    def _deviations(self, u: Vector) -> Array:
+        """The states less their offsets."""
+        table, data = self._coupling.loads(u, self._table), self._data
+        table += data.loads
+        self._response.forward(table, data.initial, data.boundary)
+        return table
 
     def _known(self, u: Vector) -> _Evaluation | None:
         last = self._last
