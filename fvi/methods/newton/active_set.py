@@ -1,6 +1,7 @@
 """Active-set steps, watched by a merit function, for any F with a derivative."""
 
 import math
+import sys
 from typing import Any
 
 import numpy as np
@@ -10,8 +11,10 @@ from fvi.linalg import Vector
 from fvi.methods.base import Oracle, State
 from fvi.methods.newton.complementarity import fischer_burmeister
 from fvi.methods.newton.derivatives import Derivative
-from fvi.methods.newton.systems import Mask, System
+from fvi.methods.newton.secant import secant_slope
+from fvi.methods.newton.systems import Mask, System, at_rounding_level
 from fvi.sets import Box
+from fvi.validation import Array
 
 #: Multiples of the diagonal that are added in turn to a system that fails or leads nowhere.
 _SHIFTS = (0.0, 1e-10, 1e-6, 1e-3, 1e-1, 1e1)
@@ -24,6 +27,12 @@ _STIFFENING = 4.0
 
 #: Damped steps have stalled if so many of them fail to lower ‖Φ‖ by a hundredth.
 _STALL = 30
+
+#: A merit below this share of ‖x‖ is what rounding x to double precision may leave.
+_ROUNDING = 4 * sys.float_info.epsilon
+
+#: At that level the run ends once so many steps have each failed to be half as long as the last.
+_IDLE = 2
 
 
 class ActiveSet:
@@ -45,13 +54,22 @@ class ActiveSet:
         memory |= {"F": space.zeros(), "best": state.x.copy(), "free": space.zeros()}
         oracle.evaluate(state.x, memory["F"])
         memory["sizes"] = Vector(space, self._system.sizes(oracle))
+        if not self._stiffest(oracle, state):
+            memory["sizes"].values[:] = secant_slope(oracle, self._box, state.x, memory["F"])
         merit = self._merit(oracle, state)
         if not math.isfinite(merit):
             raise non_finite()
         memory |= {"merit": merit, "least": merit, "goal": 0.0, "penalty": 0.0}
         memory |= {"strikes": 0, "creeping": 0, "settled": 0, "stalled": 0}
 
+    def slopes(self, state: State) -> Array:
+        """How strongly F responds to each entry."""
+        sizes: Array = state.memory["sizes"].values
+        return sizes
+
     def advance(self, oracle: Oracle, state: State) -> None:
+        if state.memory.get("idle", 0) >= _IDLE:
+            raise at_rounding_level()
         if not self._affine:
             self._system = System.of(Derivative.of(oracle.problem.F, state.x), self._system)
         if state.memory["penalty"] > 0:
@@ -84,6 +102,10 @@ class ActiveSet:
         memory = state.memory
         before, merit = memory["merit"], self._merit(oracle, state)
         memory["merit"] = merit
+        if self._is_rounding(oracle, state, merit):
+            memory["best"].assign((1, state.x))
+            memory |= {"least": merit, "strikes": 0, "creeping": 0}
+            return
         if merit <= 0.9 * memory["least"]:
             memory["best"].assign((1, state.x))
             memory |= {"least": merit, "strikes": 0}
@@ -96,6 +118,17 @@ class ActiveSet:
             memory |= {"goal": 0.3 * memory["least"], "merit": math.inf}
         elif memory["creeping"] > 2 and self._affine and self._system.sparse:
             self._begin_penalty(oracle, state)
+
+    def _is_rounding(self, oracle: Oracle, state: State, merit: float) -> bool:
+        """Whether the merit is too small to judge by. A smooth error may remain all the same."""
+        space, memory = oracle.space, state.memory
+        if not merit <= _ROUNDING * space.norm(state.x) < math.inf:
+            memory |= {"idle": 0, "moved": math.inf}
+            return False
+        moved = space.distance(state.x, state.previous)
+        idle = not moved < memory.get("moved", math.inf) / 2
+        memory |= {"idle": memory.get("idle", 0) + idle, "moved": moved}
+        return True
 
     def _begin_penalty(self, oracle: Oracle, state: State) -> None:
         """Start, once, from the least eigenvalue, if that is far below the diagonal."""

@@ -1,9 +1,21 @@
-"""The Fischer–Burmeister equation for a box, whose squared norm is smooth."""
+"""Equations for a box: the natural one, and Fischer–Burmeister's, whose squared norm is smooth."""
 
 import numpy as np
 
 from fvi.sets import Box
 from fvi.validation import Array
+
+
+def natural_residual(box: Box, x: Array, f: Array, slopes: float | Array) -> Array:
+    """L(x − P(x − f/L)) for the slopes L, in a form in which a large x does not round f away."""
+    residual: Array = np.subtract(x, box.lower)
+    room = np.subtract(x, box.upper)
+    with np.errstate(over="ignore"):
+        residual *= slopes
+        room *= slopes
+    np.minimum(residual, f, out=residual)
+    np.maximum(residual, room, out=residual)
+    return residual
 
 
 def fischer_burmeister(box: Box, x: Array, f: Array) -> tuple[Array, Array, Array]:

@@ -5,6 +5,7 @@ import numpy as np
 from fvi.linalg import Vector
 from fvi.methods.base import Oracle, State
 from fvi.methods.newton.derivatives import SmoothingHessian
+from fvi.methods.newton.systems import at_rounding_level
 from fvi.sets import Box
 from fvi.validation import Array
 
@@ -16,6 +17,8 @@ _REACH = 0.995
 
 #: This share of the Hessian's norm is added to it, since it may be singular.
 _DAMPING = 1e-12
+
+_EPSILON = float(np.finfo(float).eps)
 
 
 class Interior:
@@ -35,7 +38,9 @@ class Interior:
     def start(self, oracle: Oracle, state: State) -> None:
         """Move well inside the box, with equal products of slack and multiplier."""
         space, memory, (lower, upper) = self._space, state.memory, self._bounds
-        extent = space.norm(state.x) / space.norm(1) or 1.0
+        extent = (
+            space.norm(state.x) or space.norm(memory["F"]) / memory["curvature"]
+        ) / space.norm(1)
         margin = 0.1 * np.minimum(upper - lower, 2 * extent)
         inside = Vector(space, np.clip(state.x.values, lower + margin, upper - margin))
         oracle.evaluate(inside, memory["F"])
@@ -47,6 +52,9 @@ class Interior:
         space, memory = self._space, state.memory
         inside, F = memory["inside"], memory["F"]
         slacks, z = self._slacks(inside), np.stack([memory["below"].values, memory["above"].values])
+        now, rounding = self._mean(slacks * z), _EPSILON * space.norm(inside) / space.norm(1)
+        if 0 < now < memory["curvature"] * rounding**2:
+            raise at_rounding_level()
         added = (z / slacks).sum(axis=0) + _DAMPING * memory["curvature"]
         solve = self._hessian.factored(np.where(self._movable, added, np.inf))
 
@@ -60,7 +68,6 @@ class Interior:
             return dx, dz, _REACH / space.comm.max(float(shrinking.max(initial=_REACH)))
 
         dx, dz, length = direction(np.zeros_like(z))
-        now = self._mean(slacks * z)
         after = self._mean((slacks + length * _SIDES * dx) * (z + length * dz))
         dx, dz, length = direction(now * (after / (now or 1)) ** 3 - length * _SIDES * dx * dz)
         inside.values += length * dx
@@ -68,13 +75,13 @@ class Interior:
         oracle.evaluate(inside, F)
 
         # The answer lies exactly on the bounds that the iterate is pressed against.
-        oracle.project(state.x, (1, inside), (-1 / oracle.scale, F))
+        oracle.project(state.x, (1, inside), (-1 / memory["curvature"], F))
         np.copyto(state.x.values, inside.values, where=(state.x.values != self._bounds).all(axis=0))
         state.step = length
 
     def _slacks(self, x: Vector) -> Array:
         """The distances to the bounds, kept above rounding; 1 where there is no barrier."""
-        least = np.finfo(float).eps * np.abs(x.values) + np.finfo(float).tiny
+        least = _EPSILON * np.abs(x.values) + np.finfo(float).tiny
         return np.where(self._barred, np.maximum(_SIDES * (x.values - self._bounds), least), 1.0)
 
     def _mean(self, products: Array) -> float:

@@ -5,11 +5,14 @@ import math
 from dataclasses import dataclass
 from typing import Any, ClassVar
 
-from fvi.errors import Breakdown, InputError
+import numpy as np
+
+from fvi.errors import Breakdown, InputError, Status
 from fvi.linalg import Vector
 from fvi.linalg.matrix import collect_garbage
 from fvi.methods.base import Method, Oracle, State
 from fvi.methods.newton.active_set import ActiveSet
+from fvi.methods.newton.complementarity import natural_residual
 from fvi.methods.newton.derivatives import Derivative, require_derivative
 from fvi.methods.newton.proximal import Proximal
 from fvi.operators.matrices import MatrixOperator
@@ -65,13 +68,15 @@ class SemismoothNewton(Method):
             coarse = self._start_from_coarser(oracle, x1)
         oracle.project(x1, (1, x1))
         require_derivative(oracle.problem.F, x1)
-        _scheme(oracle, x1).start(oracle, state, coarse)
-        _estimate(oracle, state)
+        scheme = _scheme(oracle, x1)
+        scheme.start(oracle, state, coarse)
+        _estimate(oracle, state, scheme)
         return state
 
     def advance(self, oracle: Oracle, state: State) -> None:
-        _scheme(oracle, state.x).advance(oracle, state)
-        _estimate(oracle, state)
+        scheme = _scheme(oracle, state.x)
+        scheme.advance(oracle, state)
+        _estimate(oracle, state, scheme)
 
     def _start_from_coarser(self, oracle: Oracle, x: Vector) -> dict[str, Any]:
         """Overwrite x with the coarser solution, if any, and return the numbers in its memory."""
@@ -79,19 +84,24 @@ class SemismoothNewton(Method):
         if problem is None:
             return {}
         coarse = Oracle(problem)
-        coarse.scale = oracle.scale
         with contextlib.suppress(Breakdown):  # A mesh can be too coarse for its equation.
             state = self.start(coarse, problem.space.zeros(), problem.space.zeros())
-            goal = max(oracle.tolerance * oracle.scale, _COARSE_REDUCTION * state.estimate)
-            coarse.tolerance = goal / oracle.scale
-            while state.estimate > goal and state.iteration < _COARSE_STEPS:
-                self.advance(coarse, state)
-                state.iteration += 1
+            self._solve_roughly(coarse, state)
             coarse.cache.clear()
             if math.isfinite(state.estimate):
                 x.assign((1, oracle.space.interpolate(state.x)))
                 return {name: v for name, v in state.memory.items() if not isinstance(v, Vector)}
         return {}
+
+    def _solve_roughly(self, oracle: Oracle, state: State) -> None:
+        oracle.tolerance = goal = _COARSE_REDUCTION * state.estimate
+        try:
+            while state.estimate > goal and state.iteration < _COARSE_STEPS:
+                self.advance(oracle, state)
+                state.iteration += 1
+        except Breakdown as breakdown:
+            if breakdown.status != Status.STAGNATED:  # Then the start was already that good.
+                raise
 
 
 def _scheme(oracle: Oracle, x: Vector) -> ActiveSet | Proximal:
@@ -110,7 +120,12 @@ def _scheme(oracle: Oracle, x: Vector) -> ActiveSet | Proximal:
     return scheme
 
 
-def _estimate(oracle: Oracle, state: State) -> None:
+def _estimate(oracle: Oracle, state: State, scheme: ActiveSet | Proximal) -> None:
+    """‖L(x − P(x − F/L))‖ with the scheme's own slopes L, which has the units of F."""
+    box, slopes, F = oracle.problem.C, scheme.slopes(state), state.memory["F"].values
+    assert isinstance(box, Box)
     state.w, state.y = state.x, oracle.work("y")
-    oracle.project(state.y, (1, state.x), (-1 / oracle.scale, state.memory["F"]))
-    state.estimate = oracle.scale * oracle.space.distance(state.x, state.y)
+    residual = natural_residual(box, state.x.values, F, slopes)
+    np.divide(F, slopes, out=state.y.values)
+    oracle.project(state.y, (1, state.x), (-1, state.y))
+    state.estimate = oracle.space.norm(Vector(oracle.space, residual))

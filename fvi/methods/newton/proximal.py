@@ -11,7 +11,8 @@ from fvi.linalg import Vector
 from fvi.methods.base import Oracle, State
 from fvi.methods.newton.derivatives import Derivative, SmoothingHessian
 from fvi.methods.newton.interior import Interior
-from fvi.methods.newton.systems import solve_by_krylov
+from fvi.methods.newton.secant import secant_slope
+from fvi.methods.newton.systems import at_rounding_level, solve_by_krylov
 from fvi.sets import Box
 
 #: Newton's system is solved to this share of the current defect.
@@ -26,6 +27,12 @@ _HARD = 150
 
 #: The most systems in a row that may remain unsolved.
 _MISSES = 8
+
+#: An estimate below this share of ‖H‖‖w‖ may be the rounding error of F.
+_ROUNDING = 1e-13
+
+#: At that level the run ends once so many steps in a row have failed to halve the estimate.
+_IDLE = 3
 
 
 class Proximal:
@@ -73,13 +80,29 @@ class Proximal:
             memory["curvature"] = self._curvature(oracle, state)
             self._set_weight(state, 1e-2 * memory["curvature"])
 
+    def slopes(self, state: State) -> float:
+        """How strongly F responds to x."""
+        return float(state.memory["curvature"])
+
     def advance(self, oracle: Oracle, state: State) -> None:
+        self._require_progress(oracle, state)
         if not state.memory["hard"] or self._interior is None:
             self._newton_step(oracle, state)
             return
         if "inside" not in state.memory:
             self._interior.start(oracle, state)
         self._interior.advance(oracle, state)
+
+    def _require_progress(self, oracle: Oracle, state: State) -> None:
+        memory, estimate = state.memory, state.estimate
+        if estimate > _ROUNDING * memory["curvature"] * oracle.space.norm(state.x):
+            memory |= {"idle": 0, "lowest": math.inf}
+        elif estimate < memory.get("lowest", math.inf) / 2:
+            memory |= {"idle": 0, "lowest": estimate}
+        else:
+            memory["idle"] = memory.get("idle", 0) + 1
+        if memory["idle"] >= _IDLE:
+            raise at_rounding_level()
 
     def _newton_step(self, oracle: Oracle, state: State) -> None:
         memory, space = state.memory, oracle.space
@@ -112,12 +135,11 @@ class Proximal:
         q[:] = w
 
     def _curvature(self, oracle: Oracle, state: State) -> float:
-        """About ‖H‖. For a linear cost, the curvature at which a unit step moves as far as x is."""
+        """About ‖H‖. For a linear cost, the curvature at which a unit step crosses the box."""
         space, F = oracle.space, state.memory["F"]
-        size = space.norm(F)
         oracle.evaluations += 1
-        curvature = space.norm(self._hessian(F)) / (size or 1.0)
-        return curvature or size / (space.norm(state.x) or 1.0) or 1.0
+        curvature = space.norm(self._hessian(F / (space.norm(F) or 1.0)))
+        return curvature or secant_slope(oracle, self._box, state.x, F)
 
     def _set_weight(self, state: State, weight: float) -> None:
         weight = max(weight, 1e-14 * state.memory["curvature"])

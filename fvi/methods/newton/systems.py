@@ -56,13 +56,16 @@ class System(ABC):
         return _Serial(derivative, main) if main.space.comm.size == 1 else _MatrixFree(derivative)
 
     def sizes(self, oracle: Oracle) -> Array:
-        """How strongly F responds to each entry: a positive stand-in for the diagonal."""
+        """How strongly F responds to each entry: a positive stand-in for the diagonal.
+
+        It is 0 throughout if the whole derivative is.
+        """
         derivative, space = self.derivative, self.space
         sizes = np.zeros(space.local_size)
         sizes += derivative.factor * self._sizes(oracle) + np.abs(derivative.diagonal)
         sizes[~np.isfinite(sizes)] = 0
         total, count = space.comm.sum((float(sizes.sum()), float(np.count_nonzero(sizes))))
-        sizes[sizes == 0] = total / count if count else oracle.scale
+        sizes[sizes == 0] = total / (count or 1)
         return sizes
 
     @abstractmethod
@@ -227,6 +230,15 @@ def _solve_sparse(matrix: Any, diagonal: Array, right: Array) -> Array:
         if not np.linalg.norm(matrix @ solution - right) <= 0.03 * np.linalg.norm(right):
             raise _singular()
     return solution
+
+
+def at_rounding_level() -> Breakdown:
+    """The end of a run that rounding stops. The driver judges whether it has converged."""
+    return Breakdown(
+        Status.STAGNATED,
+        "Newton's steps have reached the level of F's rounding errors, and gain nothing more. "
+        "Raise tol.",
+    )
 
 
 def _singular() -> Breakdown:
