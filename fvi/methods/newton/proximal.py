@@ -25,6 +25,10 @@ _NEGLECT = 0.01
 #: Once a system takes more products than this, factoring the Hessian is the cheaper way.
 _HARD = 150
 
+#: So it is once one ρ has taken more steps than a whole interior-point solve usually does. How long
+#: the short steps would go on depends on rounding, and so on the units.
+_CRAWLING = 15
+
 #: The most systems in a row that may remain unsolved.
 _MISSES = 8
 
@@ -175,6 +179,7 @@ class Proximal:
         before = oracle.evaluations
         missed = solve_by_krylov(oracle, hessian, free, weight, right, step, rtol, counted=exact)
         memory["hard"] |= oracle.evaluations - before > _HARD
+        memory["hard"] |= exact and weight > 0 and memory["age"] > _CRAWLING
         memory["misses"] = (memory["misses"] + 1) * (missed > rtol)
         if memory["misses"] > _MISSES:
             raise Breakdown(
