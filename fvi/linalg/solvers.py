@@ -164,7 +164,9 @@ class LinearSolver:
             return f"PETSc error {error.ierr}"
         if (reason := ksp.getConvergedReason()) < 0:
             names = {code: name for name, code in vars(type(ksp).ConvergedReason).items()}
-            return f"{self._name}: {names[reason]}"
+            failure = f"{self._name}: {names[reason]}"
+            self._ksp, self._ready = None, False  # In parallel a failed set-up would stay failed.
+            return failure
         return None
 
     @property
