@@ -7,7 +7,8 @@ from dataclasses import dataclass
 from fvi.linalg import Vector
 from fvi.linalg.krylov import basis_limit, gmres
 from fvi.methods import Oracle
-from fvi.methods.probing import jacobian_product
+from fvi.methods.newton.correction import structured_step
+from fvi.methods.probing import jacobian_product, safe_norm
 from fvi.methods.slopes import natural_residual
 from fvi.validation import Array
 
@@ -34,6 +35,16 @@ class Correction:
     direction: Vector | None = None
 
 
+def structured_correction(
+    oracle: Oracle, x: Vector, Fx: Vector, step: float, size: float, *, decisive: bool
+) -> Correction | None:
+    """The correction for a box and a derivative that has a solver of its own. Collective."""
+    d = structured_step(oracle, x, Fx, 1 / step, decisive=decisive)
+    if d is None or not math.isfinite(norm := safe_norm(d)):
+        return None
+    return Correction(norm, norm / size, d)
+
+
 def newton_correction(
     oracle: Oracle,
     x: Vector,
@@ -44,7 +55,9 @@ def newton_correction(
     *,
     decisive: bool,
 ) -> Correction | None:
-    """Solve (1 − P′ + λP′F′)d = P(x − λF(x)) − x by GMRES, with the rows scaled. Collective."""
+    """Solve (1 − P′ + λP′F′)d = P(x − λF(x)) − x by its structure, or else by GMRES. Collective."""
+    if found := structured_correction(oracle, x, Fx, step, size, decisive=decisive):
+        return found
     space = oracle.space
     trial = space.zeros().assign((1.0, x), (-step, Fx))
     projected, right = space.zeros(), natural_residual(oracle, x, Fx, step)[0]

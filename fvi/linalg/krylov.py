@@ -25,9 +25,20 @@ def basis_limit(unknowns: int) -> int:
 
 
 def conjugate_gradients(
-    apply: Apply, right: Vector, x: Vector, work: Work, *, rtol: float, limit: int
+    apply: Apply,
+    right: Vector,
+    x: Vector,
+    work: Work,
+    *,
+    rtol: float,
+    limit: int,
+    per_size: float = 0.0,
 ) -> float:
-    """Solve a positive definite system from x = 0. Returns the relative residual."""
+    """Solve a positive definite system from x = 0. Returns the relative residual.
+
+    It also stops at a residual of `per_size` times ‖x‖. If that is a share of the least eigenvalue,
+    x is then right to the same share.
+    """
     inner = x.space.inner
     residual, direction, image = (work(f"cg {name}") for name in ("r", "p", "Ap"))
     x.values[:] = 0
@@ -35,7 +46,7 @@ def conjugate_gradients(
     direction.assign((1, right))
     first = square = inner(right, right)
     for _ in range(limit):
-        if not square > rtol**2 * first:
+        if not square > rtol**2 * first or (per_size and square <= per_size**2 * inner(x, x)):
             break
         apply(direction, image)
         curvature = inner(direction, image)

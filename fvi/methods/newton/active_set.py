@@ -47,13 +47,13 @@ class ActiveSet:
 
     def __init__(self, box: Box, derivative: Derivative, *, affine: bool) -> None:
         self._box, self._affine = box, affine
-        self._system = System.of(derivative, None)
+        self.system = System.of(derivative, None)
 
     def start(self, oracle: Oracle, state: State, coarse: dict[str, Any]) -> None:
         space, memory = oracle.space, state.memory
         memory |= {"F": space.zeros(), "best": state.x.copy(), "free": space.zeros()}
         oracle.evaluate(state.x, memory["F"])
-        memory["sizes"] = Vector(space, self._system.sizes(oracle))
+        memory["sizes"] = Vector(space, self.system.sizes(oracle))
         if not self._stiffest(oracle, state):
             memory["sizes"].values[:] = secant_slope(oracle, self._box, state.x, memory["F"])
         merit = self._merit(oracle, state)
@@ -71,7 +71,7 @@ class ActiveSet:
         if state.memory.get("idle", 0) >= _IDLE:
             raise at_rounding_level()
         if not self._affine:
-            self._system = System.of(Derivative.of(oracle.problem.F, state.x), self._system)
+            self.system = System.of(Derivative.of(oracle.problem.F, state.x), self.system)
         if state.memory["penalty"] > 0:
             self._penalty_step(oracle, state)
         elif state.memory["goal"]:
@@ -116,7 +116,7 @@ class ActiveSet:
             state.x.assign((1, memory["best"]))
             oracle.evaluate(state.x, memory["F"])
             memory |= {"goal": 0.3 * memory["least"], "merit": math.inf}
-        elif memory["creeping"] > 2 and self._affine and self._system.sparse:
+        elif memory["creeping"] > 2 and self._affine and self.system.sparse:
             self._begin_penalty(oracle, state)
 
     def _is_rounding(self, oracle: Oracle, state: State, merit: float) -> bool:
@@ -183,7 +183,7 @@ class ActiveSet:
         for shift in _SHIFTS:
             right = self._after_jump(oracle, jump, wanted)
             try:
-                self._system.solve(oracle, free, added + shift * sizes, right, step, 1e-4)
+                self.system.solve(oracle, free, added + shift * sizes, right, step, 1e-4)
             except Breakdown:
                 continue
             if self._search(oracle, state, step.assign((1, step), (1, jump)), size):
@@ -225,7 +225,7 @@ class ActiveSet:
         for shift in _SHIFTS:
             shifted = added + shift * state.memory["sizes"].values if shift else added
             try:
-                self._system.solve(oracle, free, shifted, spoilt.assign((1, right)), step, rtol)
+                self.system.solve(oracle, free, shifted, spoilt.assign((1, right)), step, rtol)
                 break
             except Breakdown:
                 if shift == _SHIFTS[-1]:
@@ -243,7 +243,7 @@ class ActiveSet:
 
     def _product(self, oracle: Oracle, x: Vector, out: Vector) -> None:
         oracle.evaluations += 1
-        self._system.derivative.whole.apply(x, out)
+        self.system.derivative.whole.apply(x, out)
 
     def _move(self, oracle: Oracle, state: State, length: float) -> None:
         state.shift()

@@ -16,7 +16,7 @@ _SIDES = np.array([[1.0], [-1.0]])
 _REACH = 0.995
 
 #: This share of the Hessian's norm is added to it, since it may be singular.
-_DAMPING = 1e-12
+DAMPING = 1e-12
 
 _EPSILON = float(np.finfo(float).eps)
 
@@ -55,7 +55,7 @@ class Interior:
         now, rounding = self._mean(slacks * z), _EPSILON * space.norm(inside) / space.norm(1)
         if 0 < now < memory["curvature"] * rounding**2:
             raise at_rounding_level()
-        added = (z / slacks).sum(axis=0) + _DAMPING * memory["curvature"]
+        added = (z / slacks).sum(axis=0) + DAMPING * memory["curvature"]
         solve = self._hessian.factored(np.where(self._movable, added, np.inf))
 
         def direction(products: Array) -> tuple[Array, Array, float]:

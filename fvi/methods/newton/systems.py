@@ -1,6 +1,7 @@
 """Newton's linear systems (F′ + D)d = r on the free entries, for each kind of derivative."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, TypeAlias
 
 import numpy as np
@@ -17,9 +18,13 @@ from fvi.operators.matrices import MatrixOperator
 from fvi.validation import Array
 
 Mask: TypeAlias = NDArray[np.bool_]
+_Inverse: TypeAlias = Callable[[Array], Array]
 
 #: A PETSc matrix of unknown origin is factored up to this size.
 _DIRECT_LIMIT = 30_000
+
+#: A dense matrix takes under a second to factor up to this size.
+_DENSE_LIMIT = 3000
 
 #: A matrix is singular if an inverse would magnify rounding errors by more than this.
 _WORST_CONDITION = 1e14
@@ -32,9 +37,12 @@ class System(ABC):
 
     Attributes:
         sparse: Whether it has a sparse matrix, and so may be a differential operator.
+        is_stored: Whether it has a matrix, or a diagonal.
+        is_cheap: Whether a solve costs little even beside a run that made none.
     """
 
     sparse = False
+    is_stored = is_cheap = True
 
     def __init__(self, derivative: Derivative) -> None:
         self.derivative, self.space = derivative, derivative.whole.space
@@ -105,6 +113,8 @@ class _Serial(System):
     def __init__(self, derivative: Derivative, main: MatrixOperator) -> None:
         super().__init__(derivative)
         self._main, self.sparse = main, hasattr(main.matrix, "tocsr")
+        self.is_cheap = self.space.size <= (_DIRECT_LIMIT if self.sparse else _DENSE_LIMIT)
+        self._factored: tuple[Any, Array, _Inverse] | None = None
 
     def solve(
         self, oracle: Oracle, free: Mask, added: Any, right: Vector, out: Vector, rtol: float
@@ -113,8 +123,16 @@ class _Serial(System):
         out.values[:] = 0
         if (rows := np.flatnonzero(free)).size:
             diagonal = np.broadcast_to(diagonal, free.shape)[rows]
-            factored = _solve_sparse if self.sparse else _solve_dense
-            out.values[rows] = factored(self._main.matrix[rows][:, rows], diagonal, values[rows])
+            out.values[rows] = self._inverse(rows, diagonal)(values[rows])
+
+    def _inverse(self, rows: Any, diagonal: Array) -> _Inverse:
+        """The last factorisation serves again if the system is the same."""
+        if self._factored is None or not (
+            np.array_equal(self._factored[0], rows) and np.array_equal(self._factored[1], diagonal)
+        ):
+            self._factored, factor = None, _factor_sparse if self.sparse else _factor_dense
+            self._factored = rows, diagonal, factor(self._main.matrix[rows][:, rows], diagonal)
+        return self._factored[2]
 
     def _sizes(self, oracle: Oracle) -> Array:
         largest = abs(self._main.matrix).max(axis=1)
@@ -157,6 +175,8 @@ class _Distributed(System):
 
 
 class _MatrixFree(System):
+    is_stored = is_cheap = False
+
     def solve(
         self, oracle: Oracle, free: Mask, added: Any, right: Vector, out: Vector, rtol: float
     ) -> None:
@@ -185,8 +205,13 @@ def solve_by_krylov(
     rtol: float,
     *,
     counted: bool = True,
+    limit: int = _KRYLOV_LIMIT,
+    per_size: float = 0.0,
 ) -> float:
-    """Solve as `System.solve` does, by products alone. Returns the relative residual."""
+    """Solve as `System.solve` does, by products alone. Returns the relative residual.
+
+    `per_size` is that of `conjugate_gradients`.
+    """
 
     def restricted(x: Vector, image: Vector) -> None:
         oracle.evaluations += counted
@@ -198,11 +223,13 @@ def solve_by_krylov(
         image.values *= free
 
     right.values *= free
-    method = krylov.conjugate_gradients if operator.is_gradient else krylov.gmres
-    return method(restricted, right, out, oracle.work, rtol=rtol, limit=_KRYLOV_LIMIT)
+    system = restricted, right, out, oracle.work
+    if operator.is_gradient:
+        return krylov.conjugate_gradients(*system, rtol=rtol, limit=limit, per_size=per_size)
+    return krylov.gmres(*system, rtol=rtol, limit=limit)
 
 
-def _solve_dense(matrix: Array, diagonal: Array, right: Array) -> Array:
+def _factor_dense(matrix: Array, diagonal: Array) -> _Inverse:
     from scipy.linalg import lapack
 
     matrix[np.diag_indices_from(matrix)] += diagonal
@@ -213,23 +240,27 @@ def _solve_dense(matrix: Array, diagonal: Array, right: Array) -> Array:
     factors, pivots, failed = lapack.dgetrf(matrix)
     if failed or lapack.dgecon(factors, np.linalg.norm(matrix, 1))[0] < 1 / _WORST_CONDITION:
         raise _singular()
-    solution: Array = lapack.dgetrs(factors, pivots, right / rows)[0]
-    return solution
+    return lambda right: lapack.dgetrs(factors, pivots, right / rows)[0]
 
 
-def _solve_sparse(matrix: Any, diagonal: Array, right: Array) -> Array:
+def _factor_sparse(matrix: Any, diagonal: Array) -> _Inverse:
     from scipy.sparse import diags_array
     from scipy.sparse.linalg import splu
 
     matrix = (matrix + diags_array(diagonal)).tocsc()
     try:
-        solution: Array = splu(matrix).solve(right)
+        factors = splu(matrix)
     except RuntimeError:
         raise _singular() from None
-    with np.errstate(all="ignore"):
-        if not np.linalg.norm(matrix @ solution - right) <= 0.03 * np.linalg.norm(right):
-            raise _singular()
-    return solution
+
+    def solve(right: Array) -> Array:
+        solution: Array = factors.solve(right)
+        with np.errstate(all="ignore"):
+            if not np.linalg.norm(matrix @ solution - right) <= 0.03 * np.linalg.norm(right):
+                raise _singular()
+        return solution
+
+    return solve
 
 
 def at_rounding_level() -> Breakdown:

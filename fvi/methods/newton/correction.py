@@ -1,0 +1,125 @@
+"""One more Newton step from any point of a box, by whatever structure the derivative has."""
+
+import numpy as np
+
+from fvi.errors import Breakdown
+from fvi.linalg import Vector
+from fvi.methods.base import Oracle
+from fvi.methods.newton.active_set import ActiveSet
+from fvi.methods.newton.derivatives import Derivative, SmoothingHessian
+from fvi.methods.newton.interior import DAMPING
+from fvi.methods.newton.systems import Mask, System, solve_by_krylov
+from fvi.operators.matrices import MatrixOperator
+from fvi.sets import Box
+from fvi.validation import Array
+
+#: Multigrid's residual is about the error, so this share of it gives the step's size well enough.
+_MULTIGRID_AIM = 0.05
+
+#: An approximate Hessian may miss the modes with eigenvalues below this share of α. It then
+#: overstates the step by no more than that share.
+_NEGLECT = 0.3
+
+#: Conjugate gradients stop once the step is known to this share of its size. Without α nothing
+#: bounds their error, and they stop at the second share of the first residual.
+_CERTAIN, _AIM = 0.5, 1e-4
+
+#: For a mere report they get so many products, or this share of the run's. Where that is too few
+#: and nothing can be factored, their step serves as it is: it only grows, so it is a lower bound.
+_REPORT_PRODUCTS, _REPORT_SHARE = 40, 0.1
+
+
+def structured_step(
+    oracle: Oracle, x: Vector, Fx: Vector, slope: float, *, decisive: bool
+) -> Vector | None:
+    """P(x + d) − x for Newton's step d; or `None` without such structure, or if it fails.
+
+    The run's own solver serves, if it has one. Collective.
+
+    Args:
+        oracle: The problem.
+        x: A point of the set.
+        Fx: F(x).
+        slope: The size of F's derivative, for when that has no diagonal to tell the active set by.
+        decisive: Whether the step must be found even if that costs as much as a solve.
+    """
+    box = oracle.problem.C
+    if not isinstance(box, Box) or oracle.derivative(x) is None:
+        return None
+    derivative = Derivative.of(oracle.problem.F, x)
+    try:
+        if isinstance(derivative.whole, SmoothingHessian):
+            step = _by_hessian(oracle, box, derivative.whole, x, Fx, slope, decisive)
+        elif isinstance(derivative.main, MatrixOperator):
+            step = _by_matrix(oracle, box, derivative, x, Fx, slope, decisive)
+        else:
+            return None
+    except Breakdown:
+        return None
+    if step is not None:
+        np.clip(step.values, box.lower - x.values, box.upper - x.values, out=step.values)
+    return step
+
+
+def _by_matrix(
+    oracle: Oracle,
+    box: Box,
+    derivative: Derivative,
+    x: Vector,
+    Fx: Vector,
+    slope: float,
+    decisive: bool,
+) -> Vector | None:
+    scheme = oracle.cache.get("newton")
+    last = scheme.system if isinstance(scheme, ActiveSet) else oracle.cache.get("correction")
+    system = System.of(derivative, last)
+    if not (system.is_stored and (decisive or system.is_cheap or isinstance(scheme, ActiveSet))):
+        return None
+    if not isinstance(scheme, ActiveSet):
+        oracle.cache["correction"] = system
+    sizes = system.sizes(oracle)
+    free, jump = _active_set(box, x, Fx.values / np.where(sizes > 0, sizes, slope))
+    right, step = -Fx, oracle.space.zeros()
+    if oracle.space.comm.any(jump.values.any()):
+        oracle.evaluations += 1
+        right -= derivative.whole(jump)
+    if oracle.space.comm.any(right.values[free].any()):
+        system.solve(oracle, free, 0.0, right, step, _MULTIGRID_AIM)
+    return step.assign((1, step), (1, jump))
+
+
+def _by_hessian(
+    oracle: Oracle,
+    box: Box,
+    hessian: SmoothingHessian,
+    x: Vector,
+    Fx: Vector,
+    slope: float,
+    decisive: bool,
+) -> Vector | None:
+    space, modulus = oracle.space, hessian.modulus
+    free, jump = _active_set(box, x, Fx.values / slope)
+    cheaper = hessian.approximation(_NEGLECT * modulus)
+    right, step, exact = -Fx, space.zeros(), cheaper is hessian
+    if space.norm(jump):
+        oracle.evaluations += exact
+        right -= cheaper(jump)
+    affordable = max(_REPORT_PRODUCTS, int(_REPORT_SHARE * oracle.evaluations))
+    budget = {} if decisive else {"limit": affordable}
+    enough = _CERTAIN * modulus
+    left = solve_by_krylov(
+        oracle, cheaper, free, 0.0, right, step, _AIM, counted=exact, per_size=enough, **budget
+    )
+    if not (left <= _AIM or left * space.norm(right) <= enough * space.norm(step)):
+        if hessian.can_factor:
+            step.values[:] = hessian.factored(np.where(free, DAMPING * slope, np.inf))(right.values)
+        elif decisive:
+            return None
+    return step.assign((1, step), (1, jump))
+
+
+def _active_set(box: Box, x: Vector, push: Array) -> tuple[Mask, Vector]:
+    """The entries of x − push that lie inside the box, and the others' ways to their bounds."""
+    down, up = box.lower - x.values, box.upper - x.values
+    free = (down < -push) & (-push < up)
+    return free, Vector(x.space, np.where(free, 0.0, np.clip(-push, down, up)))
