@@ -1,5 +1,6 @@
 """Distributed control of elliptic and parabolic equations, with bounds on the control."""
 
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -10,6 +11,7 @@ from fvi.driver.scale import measure_scale
 from fvi.errors import Breakdown, InputError
 from fvi.fem import assembly, dofs
 from fvi.fem.equation import Equation, Terms
+from fvi.fem.gauges import ControlGauge
 from fvi.fem.hierarchy import COARSEST, Level
 from fvi.fem.meshes.building import dolfinx
 from fvi.fem.problem import MeshProblem, portable_bounds
@@ -42,8 +44,7 @@ class _Control(MeshProblem):
     def objective(self, x: Any) -> float:
         """The cost of a control. Collective."""
         u = self.point(x, "u")
-        weight = self.space._width if isinstance(self.space, SpaceTime) else 1.0
-        return (weight * self._misfit(u) + self.F.modulus * self.space.inner(u, u)) / 2
+        return (self._step_width * self._misfit(u) + self.F.modulus * self.space.inner(u, u)) / 2
 
     def state(self, u: Any) -> Any:
         """The state of a control, as a vector of `state_space`. Collective.
@@ -68,6 +69,14 @@ class _Control(MeshProblem):
         """F has the same size on a coarser mesh, where probing it costs next to nothing."""
         coarser = self.coarser() if self._equation.level.vertices > 4 * COARSEST else None
         return None if coarser is None else measure_scale(Oracle(coarser))
+
+    def _gauge(self, oracle: Oracle, start_size: float) -> ControlGauge:
+        target_size = math.sqrt(self._step_width * self.F.target_square)
+        return ControlGauge(oracle, start_size, self.F, target_size)
+
+    @property
+    def _step_width(self) -> float:
+        return self.space._width if isinstance(self.space, SpaceTime) else 1.0
 
     def _misfit(self, u: Vector) -> float:
         """The sum over the steps of ‖state − target‖²."""

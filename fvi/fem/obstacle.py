@@ -8,6 +8,7 @@ import numpy as np
 from fvi.errors import Breakdown, InputError
 from fvi.fem.assembly import direct_limit
 from fvi.fem.equation import Equation, Terms
+from fvi.fem.gauges import ObstacleGauge
 from fvi.fem.hierarchy import COARSEST, Level
 from fvi.fem.problem import MeshProblem, portable_bounds
 from fvi.fem.space import L2
@@ -15,6 +16,7 @@ from fvi.linalg import Vector
 from fvi.linalg.differences import DifferenceForm
 from fvi.linalg.matrix import SparseMatrix, dot
 from fvi.linalg.solvers import LinearSolver
+from fvi.methods import Oracle
 from fvi.methods.newton import SparseDerivative
 from fvi.operators import LinearOperator, Operator
 from fvi.problem import VI
@@ -83,6 +85,9 @@ class Obstacle(MeshProblem):
     def state(self, u: Any) -> Vector:
         """u as a vector: here the unknown is the state."""
         return self.point(u, "u")
+
+    def _gauge(self, oracle: Oracle, start_size: float) -> ObstacleGauge:
+        return ObstacleGauge(oracle, start_size, self._equation)
 
     def _on_coarser_level(self, terms: dict[str, Any]) -> VI:
         level = self._equation.level

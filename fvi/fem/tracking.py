@@ -138,7 +138,7 @@ class Gradient(Operator):
         self.target_square = data.target_square
         self._response, self._data = response, data
         self._table = np.empty((coupling.steps, response.matrix.local_rows))
-        self._hessian = Hessian(space, modulus, coupling, response, [self._table])
+        self.hessian = Hessian(space, modulus, coupling, response, [self._table])
         self._last: _Evaluation | None = None
 
     def states(self, u: Vector) -> Array:
@@ -171,7 +171,7 @@ class Gradient(Operator):
             self._last = _Evaluation(x.values.copy(), out.values.copy(), misfit)
 
     def derivative(self, x: Vector) -> LinearOperator:
-        return self._hessian
+        return self.hessian
 
     def _deviations(self, u: Vector) -> Array:
         """The states less their offsets."""

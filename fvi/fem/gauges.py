@@ -1,0 +1,113 @@
+"""The units of the problems on meshes, which spare the driver its probes of F."""
+
+import math
+import sys
+
+import numpy as np
+
+from fvi.driver.correction import Correction, structured_correction
+from fvi.driver.gauge import Gauge
+from fvi.fem.equation import Equation
+from fvi.fem.tracking import Gradient
+from fvi.linalg import Vector
+from fvi.methods import Oracle
+
+#: The slope of a control's gradient may miss the modes with eigenvalues below this share of it.
+_NEGLECT = 0.1
+
+#: Where the state meets the target unaided, the control is only rounding error. It counts as
+#: having this share of the size that would move the state as far as the target is from 0.
+_SHARE_OF_TARGET = 1e-6
+
+#: Rounding u to double precision changes a row of Au by up to this share of its diagonal term.
+_ROUNDING = 2 * sys.float_info.epsilon
+
+
+class _MeshGauge(Gauge):
+    """GMRES without a preconditioner would understate the error, so it is never asked."""
+
+    def correction(self, x: Vector, Fx: Vector, *, decisive: bool) -> Correction | None:
+        return structured_correction(self.oracle, x, Fx, self.step, self.size, decisive=decisive)
+
+
+class ControlGauge(_MeshGauge):
+    """L is the Hessian's slope along u − P(0), with the state on as coarse a mesh as shows it.
+
+    Args:
+        oracle: The problem.
+        start_size: The size of the user's start.
+        F: The gradient.
+        target_size: The norm of the target, less its offset.
+    """
+
+    def __init__(self, oracle: Oracle, start_size: float, F: Gradient, target_size: float) -> None:
+        super().__init__(oracle, start_size)
+        self._hessian, self._target_size = F.hessian, target_size
+
+    def fit(self, x: Vector, Fx: Vector) -> None:
+        space, modulus = self.space, self._hessian.modulus
+        along = space.zeros()
+        self.oracle.project(along, (1.0, along))
+        if not space.norm(along.assign((1.0, x), (-1.0, along))):
+            along.values[:] = 1
+        slope = self._slope(along.assign((1 / space.norm(along), along)))
+        self.size, self.step = self.size_at(x), 1 / slope if slope else 1.0
+        # The costate is the difference of the state's part and the target's, of about this size.
+        part = self._target_size * math.sqrt(max(slope - modulus, 0.0))
+        if space.norm(Fx) <= _SHARE_OF_TARGET * part:
+            self.size = max(self.size, _SHARE_OF_TARGET * part * self.step)
+
+    def _slope(self, unit: Vector) -> float:
+        slope, used = math.inf, None
+        for _ in range(2):  # The coarsest mesh tells which mesh is fine enough.
+            if (hessian := self._hessian.approximation(_NEGLECT * slope)) is not used:
+                self.oracle.evaluations += hessian is self._hessian
+                slope, used = self.space.norm(hessian(unit)), hessian
+        return slope
+
+
+class ObstacleGauge(_MeshGauge):
+    """L is about the least eigenvalue of the equation, so that the residual bounds the error.
+
+    F's slope along u would not do: it has a kink at the boundary, and is that of the stiffest part.
+    Beside so small an L, a stiff row or a fine mesh would show nothing but the rounding of u. Where
+    that makes most of the residual it is left out, and Newton's correction, which finds any smooth
+    error under it, counts instead.
+    """
+
+    def __init__(self, oracle: Oracle, start_size: float, equation: Equation) -> None:
+        super().__init__(oracle, start_size)
+        weights, free = self.space.weights, equation.free
+        diagonal, reaction = equation.matrix.diagonal(), np.maximum(equation.row_sums, 0)
+        self._row_sizes = np.abs(diagonal) / weights
+        # On a cube of side 1 and cells of side h, the Laplacian has 2d/h² on its diagonal, and its
+        # least eigenvalue is dπ². Each row gives the value for a cube of its own material that is
+        # as long as the domain.
+        mesh, comm = equation.level.mesh, self.space.comm
+        ends = [
+            (axis.max(initial=-np.inf), -axis.min(initial=np.inf)) for axis in mesh.geometry.x.T
+        ]
+        side = comm.max(np.array(ends)).sum(axis=1).max()
+        widths = weights ** (1 / mesh.topology.dim) / side
+        diffusion = np.maximum(diagonal - reaction, 0)
+        slopes = (math.pi**2 / 2 * widths**2 * diffusion + reaction) / weights
+        least = float(np.min(slopes, initial=math.inf, where=free & (slopes > 0)))
+        self.step = 1 / comm.min(least) or 1.0  # With no such row, any step will do.
+        self._corrections: list[Correction | None] = []
+
+    def fit(self, x: Vector, Fx: Vector) -> None:
+        self.size, self._corrections = self.size_at(x), []
+
+    def relative(self, x: Vector, Fx: Vector) -> float:
+        whole = super().relative(x, Fx)
+        noise = _ROUNDING * self._row_sizes * np.abs(x.values)
+        beyond = Vector(self.space, Fx.values - np.clip(Fx.values, -noise, noise))
+        rest = super().relative(x, beyond)
+        if rest >= whole / 2 or (found := self.correction(x, Fx, decisive=True)) is None:
+            return whole
+        return min(whole, max(rest, found.relative))
+
+    def correction(self, x: Vector, Fx: Vector, *, decisive: bool) -> Correction | None:
+        if not self._corrections:
+            self._corrections.append(super().correction(x, Fx, decisive=True))
+        return self._corrections[0]
