@@ -1,5 +1,7 @@
 """Semismooth Newton on problems that have nothing to do with finite elements."""
 
+import itertools
+
 import numpy as np
 import pytest
 from scipy import sparse
@@ -9,6 +11,7 @@ import fvi
 from fvi.methods import SemismoothNewton
 from fvi.operators import Affine, Function, LinearOperator, Pointwise
 from fvi.sets import Ball, Box
+from tests.solving import fails
 
 
 class Hidden(LinearOperator):
@@ -132,3 +135,68 @@ def test_other_sets_and_missing_derivatives_are_refused():
         fvi.solve(fvi.VI(Affine(space, 1, 1), Ball(space, 1)), SemismoothNewton())
     with pytest.raises(fvi.InputError, match="needs the derivative"):
         fvi.solve(fvi.VI(lambda x: x + 1, Box(space)), SemismoothNewton())
+
+
+def in_units(form, unknown, force, length):
+    """A problem with the answer of `with_answer`, whose derivative takes each of Newton's paths."""
+    space = fvi.L2(0, length, cells=24, grading=2)
+    weights = space.comm.concatenate(space.weights)
+    matrix = monotone_matrix(24, 3 * ("skew" in form), 0) * np.sqrt(weights / weights[:, None])
+    matrix *= force / unknown * ("cubic" not in form and "constant" not in form)
+    F = Affine(space, sparse.csr_array(matrix) if "sparse" in form else matrix)
+    F = F.derivative(space.zeros())
+    F = Hidden(F) if "hidden" in form else F
+    if "cubic" in form:  # Its derivative vanishes at the start.
+        F = Pointwise(
+            space, lambda u: force * (u / unknown) ** 3, lambda u: 3 * force * u**2 / unknown**3
+        )
+    answer = np.clip(2 * space.random().gather(), -1, 1)
+    answer = np.sign(answer) if "constant" in form else answer
+    push = space.vector(-force * np.trunc(answer) * (1.1 + space.random(1).gather()))
+    answer = space.vector(unknown * answer)
+    return fvi.VI(F + (push - F(answer)), Box(space, -unknown, unknown), solution=answer)
+
+
+FORMS = ["dense", "sparse skew", "hidden", "hidden skew", "cubic", "constant", "hidden constant"]
+
+
+@pytest.mark.parametrize("form", FORMS)
+def test_any_units_give_the_same_answer(form):
+    drawn = 10 ** np.random.default_rng(0).uniform(-12, 12, (4, 3))
+    for units in [*itertools.product([1e-12, 1e12], repeat=3), *drawn]:
+        problem = in_units(form, *units)
+        result = fvi.solve(problem, SemismoothNewton())
+        assert result.error <= 1e-6 * problem.space.norm(problem.solution)
+        assert result.iterations < 60
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("form", FORMS[:4])
+def test_the_iterates_and_estimates_change_only_by_their_units(form):
+    def first_steps(unknown, force, length):
+        states = fvi.iterate(in_units(form, unknown, force, length), SemismoothNewton())
+        return [
+            np.append(state.x.gather() / unknown, state.estimate / force / length**0.5)
+            for state in itertools.islice(states, 3)
+        ]
+
+    expected = first_steps(1, 1, 1)
+    for units in [(2.0**-40, 2.0**40, 2.0**-20), (2.0**40, 2.0**-30, 2.0**40)]:
+        np.testing.assert_allclose(first_steps(*units), expected, rtol=1e-9)
+
+
+@pytest.mark.parametrize("method", ["semismooth-newton", "extragradient"])
+def test_the_error_estimate_finds_a_smooth_error_under_a_rough_one(method):
+    """The rough part makes nearly all of the residual, so a few steps of GMRES see only that."""
+    cells = 5000
+    space, x = fvi.Euclidean(cells - 1), np.arange(1, cells) / cells
+    matrix = sparse.diags_array([-1.0, 2.0, -1.0], offsets=[-1, 0, 1], shape=(cells - 1,) * 2)
+    problem = fvi.VI(Affine(space, matrix * cells**2, 2), Box(space, -1), solution=x * (x - 1))
+    start = problem.solution + 1e-4 * np.sin(np.pi * x) + 1e-6 * space.random()
+    result = fails(problem, method, x0=start, max_iter=0)
+    assert result.error_estimate == pytest.approx(result.error, rel=1e-3)
+
+
+def test_a_run_at_rounding_level_ends_soon():
+    with pytest.raises(ArithmeticError, match="rounding"):
+        list(itertools.islice(fvi.iterate(in_units("dense", 1, 1, 1), SemismoothNewton()), 15))
