@@ -11,8 +11,8 @@ from fvi.linalg import Vector
 from fvi.methods.base import Oracle, State
 from fvi.methods.newton.complementarity import fischer_burmeister
 from fvi.methods.newton.derivatives import Derivative
-from fvi.methods.newton.secant import secant_slope
 from fvi.methods.newton.systems import Mask, System, at_rounding_level
+from fvi.methods.slopes import first_step
 from fvi.sets import Box
 from fvi.validation import Array
 
@@ -55,7 +55,7 @@ class ActiveSet:
         oracle.evaluate(state.x, memory["F"])
         memory["sizes"] = Vector(space, self.system.sizes(oracle))
         if not self._stiffest(oracle, state):
-            memory["sizes"].values[:] = secant_slope(oracle, self._box, state.x, memory["F"])
+            memory["sizes"].values[:] = 1 / first_step(oracle, state.x, memory["F"])
         merit = self._merit(oracle, state)
         if not math.isfinite(merit):
             raise non_finite()

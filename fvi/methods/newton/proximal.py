@@ -11,8 +11,8 @@ from fvi.linalg import Vector
 from fvi.methods.base import Oracle, State
 from fvi.methods.newton.derivatives import Derivative, SmoothingHessian
 from fvi.methods.newton.interior import Interior
-from fvi.methods.newton.secant import secant_slope
 from fvi.methods.newton.systems import at_rounding_level, solve_by_krylov
+from fvi.methods.slopes import first_step
 from fvi.sets import Box
 
 #: Newton's system is solved to this share of the current defect.
@@ -143,7 +143,7 @@ class Proximal:
         space, F = oracle.space, state.memory["F"]
         oracle.evaluations += 1
         curvature = space.norm(self._hessian(F / (space.norm(F) or 1.0)))
-        return curvature or secant_slope(oracle, self._box, state.x, F)
+        return curvature or 1 / first_step(oracle, state.x, F)
 
     def _set_weight(self, state: State, weight: float) -> None:
         weight = max(weight, 1e-14 * state.memory["curvature"])
