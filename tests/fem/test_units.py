@@ -101,12 +101,12 @@ def in_order(x):
     return x.gather().ravel()[np.argsort(np.concatenate(x.space.comm.allgather(x.space.labels)))]
 
 
-def assert_same_in_other_units(kind, mesh, choices):
-    problem = in_units(kind, Units(), mesh)
+def assert_same_in_other_units(kind, mesh, choices, weight=1e-4):
+    problem = in_units(kind, Units(), mesh, weight)
     expected, rough = fvi.solve(problem, tol=1e-12), fails(problem, x0=0, max_iter=0)
     size, answer = problem.space.norm(expected.x), in_order(expected.x)
     for units in choices:
-        scaled = in_units(kind, units, mesh)
+        scaled = in_units(kind, units, mesh, weight)
         result, volume = fvi.solve(scaled), scaled.space._measure / problem.space._measure
         norm = units.unknown * volume**0.5
         cost = units.equation * norm**2 if kind == "obstacle" else (units.time * norm) ** 2
@@ -133,11 +133,17 @@ def test_the_most_extreme_units_give_the_same_answer(kind):
     assert_same_in_other_units(kind, 14, itertools.starmap(Units, corners))
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("mesh", ["graded", "unstructured"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_other_units_give_the_same_answer_on_irregular_meshes(kind, mesh):
     assert_same_in_other_units(kind, mesh, [Units.drawn(10 + KINDS.index(kind))])
+
+
+@pytest.mark.parallel
+@pytest.mark.parametrize("kind", KINDS)
+def test_other_units_give_the_same_answer_on_any_ranks(kind):
+    """A dearer control needs fewer products, at each of which the ranks wait for each other."""
+    assert_same_in_other_units(kind, "graded", [Units(1e-11, 1e-3, 1e9)], weight=1e-2)
 
 
 @pytest.mark.parametrize(("kind", "cost"), [*((kind, 1e-4) for kind in KINDS), ("elliptic", 0)])
@@ -255,7 +261,6 @@ def with_offset(case, c):
     return EllipticControl(domain, target=lambda x, y: c + wave(x, y), **{"dirichlet": c} | data)
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("case", ["level", "reaction", "slope", "warming", "insulated"])
 def test_an_offset_in_state_and_target_changes_nothing(case):
     problems = with_offset(case, 0), with_offset(case, 1e7)
@@ -268,6 +273,12 @@ def test_an_offset_in_state_and_target_changes_nothing(case):
 
 
 @pytest.mark.parallel
+@pytest.mark.parametrize("case", ["level", "reaction", "slope", "warming", "insulated"])
+def test_an_offset_does_not_change_the_cost_of_a_control(case):
+    costs = [with_offset(case, c).objective(3) for c in (0, 1e7)]
+    assert costs[1] == pytest.approx(costs[0], rel=1e-6)
+
+
 def test_an_offset_in_an_obstacle_problem_changes_nothing():
     def solved(c):
         return fvi.solve(Obstacle(square(1, 42), lower=lambda x, y: c + wave(x, y), dirichlet=c))
@@ -330,14 +341,12 @@ def test_control_of_a_conductor_under_multigrid():
     assert solved(1e10) == pytest.approx(solved(1e6), rel=1e-5)
 
 
-@pytest.mark.parallel
 def test_an_obstacle_problem_with_a_conductor():
     domain = Domain.rectangle([[0, 0], [1, 1]], 48, cell_type="quadrilateral")
     data = {"diffusion": conductor, "dirichlet": {"left": 0, "right": 0}}
     assert fvi.solve(Obstacle(domain, source=1, lower=0, exact=sagging, **data)).error < 1e-8
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("method", ["auto", "extragradient"])
 @pytest.mark.parametrize("kind", KINDS)
 def test_the_error_estimate_is_near_the_true_error(kind, method):

@@ -170,7 +170,6 @@ def test_any_units_give_the_same_answer(form):
         assert result.iterations < 60
 
 
-@pytest.mark.parallel
 @pytest.mark.parametrize("form", FORMS[:4])
 def test_the_iterates_and_estimates_change_only_by_their_units(form):
     def first_steps(unknown, force, length):
