@@ -193,13 +193,14 @@ class ActiveSet:
         raise _no_descent()
 
     def _search(self, oracle: Oracle, state: State, step: Vector, size: float) -> bool:
-        """Move along the step as far as ‖Φ‖ falls enough, within the box if that will do."""
+        """Move along the step as far as ‖Φ‖ falls enough. Only an affine F may leave the box."""
         space, trial, image = oracle.space, state.previous, oracle.work("right")
         for halvings in range(20):
             length = 0.5**halvings
             oracle.project(trial, (1, state.x), (length, step))
             free_trial = oracle.work("target").assign((1, state.x), (length, step))
-            for point in (trial, free_trial)[: 1 + (space.distance(trial, free_trial) > 0)]:
+            may_leave = self._affine and space.distance(trial, free_trial) > 0
+            for point in (trial, free_trial)[: 1 + may_leave]:
                 oracle.evaluate(point, image)
                 scaled = image.values / state.memory["sizes"].values
                 value = fischer_burmeister(self._box, point.values, scaled)[0]
