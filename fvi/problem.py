@@ -114,6 +114,13 @@ class VI:
         """The driver's `Gauge` for one run, for a problem that knows its units without probing."""
         return None
 
+    def _former_error(self, x: Vector, size: float) -> float:
+        """About the rounding error of release 0.1.0 in an F(x) of this norm, where it is now less.
+
+        A checkpoint of that release knows its problem by such values. Collective.
+        """
+        return 0.0
+
     def _on_space(self, name: str, operator: Operator) -> Operator:
         if operator.space != self.space:
             raise InputError(

@@ -14,10 +14,17 @@ from fvi import methods
 from fvi.driver import archive
 from fvi.driver.settings import PathLike, Settings
 from fvi.errors import InputError
+from fvi.linalg import Vector
 from fvi.methods import Method
 from fvi.problem import VI
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
+
+#: Where the two values of F stand among a fingerprint's probes.
+_VALUES_OF_F = (4, 5)
+
+#: An old value of F may be off by this many times a problem's estimate of its rounding error.
+_FORMER_ERRORS = 4
 
 
 class Checkpoints:
@@ -70,8 +77,7 @@ class Checkpoints:
         """What `save` was given, if the file is of this problem and method."""
         path = self._settings.resume or ""
         reader = archive.Reader(path, "checkpoint", self._comm)
-        saved, own = reader.value("problem"), self._fingerprint
-        if saved["size"] != own["size"] or not all(map(_agree, saved["probes"], own["probes"])):
+        if not self._matches(saved := reader.value("problem")):
             raise InputError(
                 f"the checkpoint {path} belongs to another problem ({saved['name'] or 'unnamed'}, "
                 f"{saved['size']:,} unknowns), or to other data. Resume with the problem and mesh "
@@ -86,12 +92,28 @@ class Checkpoints:
         run: dict[str, Any] = reader.value("run", self._problem.space)
         return run
 
+    def _matches(self, saved: dict[str, Any]) -> bool:
+        """Whether a file's fingerprint is this problem's."""
+        own, problem = self._fingerprint, self._problem
+        if saved["size"] != own["size"]:
+            return False
+        agree = list(map(_agree, saved["probes"], own["probes"]))
+        if not saved.get("refined"):  # Release 0.1.0 lost more of F to rounding.
+            for index, x in zip(_VALUES_OF_F, self._points(), strict=False):
+                if not agree[index]:
+                    error = _FORMER_ERRORS * problem._former_error(x, own["probes"][index][0])
+                    agree[index] = _agree(saved["probes"][index], own["probes"][index], error)
+        return all(agree)
+
+    def _points(self) -> list[Vector]:
+        direction = self._problem.space.random(11)
+        return [self._problem.C.project(size * direction) for size in (0, 1, 1e4)]
+
     @cached_property
     def _fingerprint(self) -> dict[str, Any]:
         """The problem's behaviour at a few fixed points, which no partition changes."""
         problem, space = self._problem, self._problem.space
-        direction, witness = space.random(11), space.random(12)
-        points = [problem.C.project(size * direction) for size in (0, 1, 1e4)]
+        points, witness = self._points(), space.random(12)
         probes = []
         for operator, x in [
             *((None, x) for x in points),
@@ -107,7 +129,7 @@ class Checkpoints:
                     raise
                 probes.append([np.nan, np.nan])
         probes.insert(0, [space._measure, float(problem.selection)])
-        return {"name": problem.name, "size": space.size, "probes": probes}
+        return {"name": problem.name, "size": space.size, "probes": probes, "refined": True}
 
 
 def automatic_writer(path: PathLike, problem: VI, name: str, chosen: Method) -> Method:
@@ -138,9 +160,9 @@ def _differences(saved: dict[str, Any], method: Method) -> list[str]:
     return [key for key in saved if saved[key] != wanted.get(key)]
 
 
-def _agree(saved: list[float], own: list[float]) -> bool:
+def _agree(saved: list[float], own: list[float], error: float = 0.0) -> bool:
     """Loosely enough for an F that hides an iterative solve."""
-    slack = 1e-7 * saved[0] if np.isfinite(saved[0]) else 0
+    slack = max(1e-7 * saved[0], error) if np.isfinite(saved[0]) else 0
     return np.allclose(saved, own, rtol=0, atol=slack, equal_nan=True)
 
 

@@ -74,6 +74,9 @@ class _Control(MeshProblem):
         target_size = math.sqrt(self._step_width * self.F.target_square)
         return ControlGauge(oracle, start_size, self.F, target_size)
 
+    def _former_error(self, x: Vector, size: float) -> float:
+        return self.F.plain_rounding(size)
+
     @property
     def _step_width(self) -> float:
         return self.space._width if isinstance(self.space, SpaceTime) else 1.0

@@ -89,6 +89,10 @@ class Obstacle(MeshProblem):
     def _gauge(self, oracle: Oracle, start_size: float) -> ObstacleGauge:
         return ObstacleGauge(oracle, start_size, self._equation)
 
+    def _former_error(self, x: Vector, size: float) -> float:
+        terms = self._equation.matrix.diagonal() * x.values / self.space.weights
+        return sys.float_info.epsilon * self.space.norm(Vector(self.space, terms))
+
     def _on_coarser_level(self, terms: dict[str, Any]) -> VI:
         level = self._equation.level
         return Obstacle(level.coarser, **terms, **level.coarsened(self._bounds, degree=1))

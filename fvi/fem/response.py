@@ -8,7 +8,8 @@ from numpy.typing import NDArray
 
 from fvi.fem.assembly import direct_limit
 from fvi.fem.hierarchy import COARSEST, Level
-from fvi.linalg.matrix import SparseMatrix
+from fvi.linalg.differences import row_sums
+from fvi.linalg.matrix import SparseMatrix, dot
 from fvi.linalg.solvers import LinearSolver
 from fvi.validation import Array
 
@@ -79,6 +80,15 @@ class Response:
             solver.solve(right, row, transpose=transpose)
             later = row
 
+    def sensitivity(self) -> tuple[float, float]:
+        """For a unit source: how far the terms of Ay cancel, and the size of y. Collective."""
+        load = self.mass.times(np.ones(self.mass.local_rows))
+        self.solver.solve(load, state := np.empty_like(load))
+        terms = self.matrix.diagonal() * state
+        squares = self.matrix.comm.sum((dot(terms, terms), dot(load, load)))
+        largest = self.matrix.comm.max(float(np.abs(state).max(initial=0)))
+        return (squares[0] / squares[1]) ** 0.5, largest
+
     def coarsened(self) -> "tuple[Response, SparseMatrix] | None":
         """The Galerkin approximation on the next coarser mesh, and the interpolation from there."""
         if not self._linear or self.matrix.rows <= 2 * COARSEST or self._level.coarser is None:
@@ -104,7 +114,7 @@ class Response:
 
     @cached_property
     def _adjoint_solver(self) -> LinearSolver:
-        if self._symmetric or self.solver.direct:
+        if self._symmetric or (self.solver.direct and not self.solver.refines):
             return self.solver
         return self._solver_for(SparseMatrix(self.matrix.mat.copy().transpose()))
 
@@ -118,6 +128,9 @@ class Response:
         stationary = self._linear and not self.inertia and level.mesh.topology.dim > 1
         if stationary and matrix.rows > _DIRECT_LIMIT_WITH_HIERARCHY and level.coarser:
             limit = _DIRECT_LIMIT_WITH_HIERARCHY
+        sums = self._sums
+        if sums is not None and matrix is not self.matrix:
+            sums = row_sums(matrix, sums)  # The transpose's differ only by the advection.
         solver = LinearSolver(
             matrix,
             symmetric=self._symmetric,
@@ -125,7 +138,7 @@ class Response:
             affordable=self.can_factor,
             many_solves=self.inertia > 0 and level.mesh.topology.dim < 3,
             prolongations=level.prolongations if self._linear else tuple,
-            sums=self._sums if matrix is self.matrix else None,
+            sums=sums,
         )
         solver.restrict(self.free)
         return solver

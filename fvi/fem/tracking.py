@@ -1,5 +1,7 @@
 """The gradient and the Hessian of a tracking cost with respect to a distributed control."""
 
+import math
+import sys
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -172,6 +174,13 @@ class Gradient(Operator):
 
     def derivative(self, x: Vector) -> LinearOperator:
         return self.hessian
+
+    def plain_rounding(self, size: float) -> float:
+        """The rounding error in a gradient of this norm, with no offsets and no refinement."""
+        cancellation, gain = self._response.sensitivity()
+        offset = float(np.abs(self._data.offsets).max()) * math.sqrt(self.space._measure)
+        steps = self._coupling.steps
+        return sys.float_info.epsilon * steps * cancellation * (size + steps * gain * offset)
 
     def _deviations(self, u: Vector) -> Array:
         """The states less their offsets."""

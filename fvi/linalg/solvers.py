@@ -31,7 +31,7 @@ _SMALL_FOR_MANY_SOLVES, _FEW_RANKS = 300_000, 4
 #: does the cutting. So a free boundary need not follow the coarse meshes.
 _TRUNCATION = 1e-8
 
-#: A Krylov solve is refined if the rounding error of Ax exceeds the residual that was asked for by
+#: A solve is refined if the rounding error of Ax exceeds the residual that was asked for by
 #: this factor. Much of that error averages out, so a smaller excess does not show in x.
 _HARMLESS_ROUNDING = 100.0
 
@@ -44,7 +44,7 @@ class LinearSolver:
     """Solves (A + D)x = b on the free unknowns, with x = 0 on the others. D is diagonal.
 
     Where multigrid fails, as it does when advection dominates, a factorisation takes over. Where
-    rounding in Ax limits it, as with a high contrast in a coefficient, its answer is refined.
+    rounding in Ax limits either, as with a high contrast in a coefficient, the answer is refined.
 
     Args:
         matrix: A.
@@ -95,6 +95,8 @@ class LinearSolver:
         self._right = np.empty(matrix.local_rows)
         self._ksp: Any = None
         self._ready = False
+        #: Whether the last solve was refined. A transposed one cannot be.
+        self.refines = False
 
     @property
     def direct(self) -> bool:
@@ -138,19 +140,21 @@ class LinearSolver:
         fresh = not self._ready
         if failure := self._call_petsc(self._right, out, rtol, transpose):
             return failure
-        if self.direct and not fresh:
-            return None
-        # PETSc reports neither a pivot of rounding size nor a recurrence that has drifted.
-        missed, size, terms = self._norms(out, transpose)
-        if self.direct:
-            self._ready = math.isfinite(missed) and missed <= 0.03 * size
-            return None if self._ready else "the matrix is singular to rounding"
         rtol = self._ksp.rtol
-        if not (math.isfinite(missed) and missed <= _LEEWAY * rtol * math.hypot(size, terms)):
-            return f"{self._name} is unstable"
-        if sys.float_info.epsilon * terms > _HARMLESS_ROUNDING * rtol * size:
-            return self._refine(out, rtol)
-        return None
+        if fresh or not self.direct:
+            # PETSc reports neither a pivot of rounding size nor a recurrence that has drifted.
+            missed, size, terms = self._norms(out, transpose)
+            if self.direct and not (math.isfinite(missed) and missed <= 0.03 * size):
+                self._ready = False
+                return "the matrix is singular to rounding"
+            allowed = math.inf if self.direct else _LEEWAY * rtol * math.hypot(size, terms)
+            if not (math.isfinite(missed) and missed <= allowed):
+                return f"{self._name} is unstable"
+            # A factorisation is judged by its first solve, and only beside known row sums.
+            self.refines = sys.float_info.epsilon * terms > _HARMLESS_ROUNDING * rtol * size and (
+                self._sums is not None or not self.direct
+            )
+        return self._refine(out, rtol) if self.refines and not transpose else None
 
     def _call_petsc(self, right: Array, out: Array, rtol: float, transpose: bool) -> str | None:
         try:

@@ -324,6 +324,29 @@ def test_a_conductor_under_multigrid():
     assert not problem.F._response.solver.direct
 
 
+@pytest.mark.parallel
+def test_a_factored_conductor():
+    domain = Domain.rectangle([[0, 0], [1, 1]], [48, 40], cell_type="quadrilateral")
+    data = {"diffusion": conductor, "dirichlet": {"left": 0, "right": 0}, "upper": 1}
+    problem = EllipticControl(domain, target=1, control_quadratic=1e-3, **data)
+    assert problem.state_space.distance(problem.state(1), sagging) < 1e-9
+    assert problem.F._response.solver.direct
+
+
+@pytest.mark.parametrize("advection", [None, (3, 1)])
+def test_the_hessian_of_a_factored_conductor_is_that_of_a_perfect_one(advection):
+    def image(contrast):
+        problem = EllipticControl(
+            square(1, 40),
+            diffusion=lambda x, y: np.where(np.hypot(x - 0.43, y - 0.52) < 0.21, contrast, 1),
+            advection=advection,
+            target=0,
+        )
+        return problem.F(1).gather()
+
+    assert np.abs(image(1e10) - image(1e7)).max() < 2e-6 * image(1e7).max()
+
+
 def test_control_of_a_conductor_under_multigrid():
     """A contrast of 1e6 is as good as perfect, to about its inverse."""
 
