@@ -50,6 +50,6 @@ def test_the_manual_builds_strictly(tmp_path):
 
 def test_import_loads_nothing_heavy():
     done = run_python("import sys, fvi; print(*{name.split('.')[0] for name in sys.modules})")
-    heavy = {"dolfinx", "matplotlib", "meshio", "mpi4py", "numba", "petsc4py", "scipy"}
+    heavy = {"dolfinx", "matplotlib", "meshio", "mpi4py", "numba", "petsc4py", "piqp", "scipy"}
     assert "numpy" in done.stdout.split()
     assert not heavy & set(done.stdout.split())

@@ -16,7 +16,7 @@ from fvi.fem.meshes.building import dolfinx
 from fvi.linalg import Comm
 from fvi.linalg.backend import backend
 
-_LIBRARIES = ("numpy", "scipy", "numba", "matplotlib", "meshio", "daqp")
+_LIBRARIES = ("numpy", "scipy", "numba", "matplotlib", "meshio", "daqp", "piqp")
 
 
 def configure(parser: argparse.ArgumentParser) -> None:
