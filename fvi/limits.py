@@ -13,6 +13,9 @@ VECTORS_PER_SOLVE = 8
 #: Entries in a dense matrix that the library fills itself, over all ranks (16 GB).
 MAX_DENSE_ENTRIES = 2 * 10**9
 
+#: Rows plus entries in a polyhedron's sparse matrix. Its solvers index their factors with 32 bits.
+MAX_SPARSE_ENTRIES = 10**8
+
 _LOCAL_RANKS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
 _CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
 

@@ -3,7 +3,7 @@
 from fvi.sets.base import ConvexSet, FromProjection
 from fvi.sets.box import Box
 from fvi.sets.elementary import Ball, HalfSpace, Hyperplane, Simplex
-from fvi.sets.polyhedron import Polyhedron
+from fvi.sets.polyhedron import Multipliers, Polyhedron
 from fvi.sets.product import Product
 
 __all__ = [
@@ -13,6 +13,7 @@ __all__ = [
     "FromProjection",
     "HalfSpace",
     "Hyperplane",
+    "Multipliers",
     "Polyhedron",
     "Product",
     "Simplex",

@@ -1,24 +1,68 @@
-"""A polyhedron in coordinates whose dot product is the space's inner product."""
+"""A polyhedron's rows: as the user gave them, and scaled for the solvers."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
+from typing import Any, TypeAlias
 
 import numpy as np
+from numpy.typing import NDArray
 
-from fvi.errors import EmptySetError, Status
 from fvi.linalg import Comm
+from fvi.linalg.jit import lazy_module
 from fvi.sets.box import Box
 from fvi.validation import Array
 
+loops = lazy_module("fvi.sets.loops")
+sparse = lazy_module("scipy.sparse")
+
+#: A NumPy matrix or a SciPy CSR array.
+Matrix: TypeAlias = Any
+Mask: TypeAlias = NDArray[np.bool_]
+
+#: Rows of length 1 count as dependent where a singular value is below this.
 _DEPENDENT = 1e-11
 
 
-def empty_set() -> EmptySetError:
-    """The error for constraints that contradict each other."""
-    return EmptySetError(
-        Status.EMPTY_SET,
-        "the set is empty: no point meets all of the polyhedron's rows and bounds. Check their "
-        "signs and right-hand sides, or relax one.",
-    )
+def is_dense(matrix: Matrix) -> bool:
+    """Whether the matrix stores every entry."""
+    return isinstance(matrix, np.ndarray)
+
+
+def dense(matrix: Matrix) -> Array:
+    """The matrix as a NumPy array."""
+    entries: Array = matrix if is_dense(matrix) else matrix.toarray()
+    return entries
+
+
+def count_entries(matrix: Matrix) -> int:
+    """How many entries are not 0."""
+    return int(np.count_nonzero(matrix) if is_dense(matrix) else matrix.nnz)
+
+
+def scaled(matrix: Matrix, left: Any = 1.0, right: Any = 1.0) -> Matrix:
+    """diag(left)·matrix·diag(right), stored as `matrix` is."""
+    left, right = np.broadcast_to(left, matrix.shape[0]), np.broadcast_to(right, matrix.shape[1])
+    if is_dense(matrix):
+        result = matrix * right
+        result *= left[:, None]
+        return result
+    data = matrix.data * right[matrix.indices] * np.repeat(left, np.diff(matrix.indptr))
+    return sparse.csr_array((data, matrix.indices, matrix.indptr), shape=matrix.shape)
+
+
+def largest_in_rows(matrix: Matrix) -> Array:
+    """The largest size of an entry in each row."""
+    if not min(matrix.shape):
+        return np.zeros(matrix.shape[0])
+    return dense(abs(matrix).max(axis=1)).ravel()
+
+
+def row_lengths(matrix: Matrix, comm: Comm) -> Array:
+    """The length of each row that is split over ranks, with no overflow in the squares."""
+    largest = comm.max(largest_in_rows(matrix))
+    squares = scaled(matrix, 1 / np.where(largest > 0, largest, 1)) ** 2
+    lengths: Array = largest * np.sqrt(comm.sum(squares @ np.ones(matrix.shape[1])))
+    return lengths
 
 
 def orthonormal_rows(rows: Array, comm: Comm) -> tuple[Array, Array]:
@@ -33,51 +77,116 @@ def orthonormal_rows(rows: Array, comm: Comm) -> tuple[Array, Array]:
     return transform @ rows, transform
 
 
-@dataclass(frozen=True)
-class Constraints:
-    """rows·z ≤ sides and lower ≤ z ≤ upper, for z = roots·x, on this rank's columns.
+def for_unit_rows(multipliers: Array, transform: Array) -> Array:
+    """The multipliers of the rows from before the equations were made orthonormal."""
+    if not (count := len(transform)):
+        return multipliers
+    return np.concatenate([multipliers[:count] @ transform, multipliers[count:]])
 
-    Rows have length 1. The first `equations` of them hold with equality, and are orthonormal.
+
+@dataclass(frozen=True)
+class System:
+    """rows·x ≤ sides and lower ≤ x ≤ upper, with equality in the first `equations` rows.
+
+    Each rank of `comm` holds some of the columns, with their bounds, and all of the sides.
     """
 
-    box: Box
-    roots: Array
-    rows: Array
+    comm: Comm
+    rows: Matrix
     sides: Array
     equations: int
+    lower: Array
+    upper: Array
 
-    @classmethod
-    def normalised(
-        cls, box: Box, inequalities: tuple[Array, Array], equations: tuple[Array, Array]
-    ) -> "Constraints":
-        """The constraints without zero rows and dependent equations."""
+    @cached_property
+    def signed(self) -> Mask:
+        """Which rows are inequalities, whose multipliers may not be negative."""
+        return np.arange(len(self.sides)) >= self.equations
+
+    @cached_property
+    def entries(self) -> int:
+        """How many entries are not 0. Collective."""
+        return int(self.comm.sum(float(count_entries(self.rows))))
+
+    def clip(self, x: Any) -> Array:
+        """The nearest point within the bounds."""
+        nearest: Array = np.minimum(np.maximum(x, self.lower), self.upper)
+        return nearest
+
+    def excess(self, x: Array) -> Array:
+        """rows·x − sides. Collective."""
+        excess: Array = self.comm.sum(self.rows @ x) - self.sides
+        return excess
+
+    def violation(self, x: Array) -> Array:
+        """By how much x misses each row. Collective."""
+        excess = self.excess(x)
+        return np.where(self.signed, np.maximum(excess, 0), np.abs(excess))
+
+    def loosened(self, x: Array, room: Array) -> "System":
+        """The system with sides that x meets, and this much more in inequalities. Collective."""
+        levels = self.comm.sum(self.rows @ x)
+        inequalities = np.maximum(levels, self.sides) + room
+        return replace(self, sides=np.where(self.signed, inequalities, levels))
+
+    def gathered(self, columns: Mask) -> "System":
+        """These columns of all ranks as a sparse system, whole on each. Collective."""
+        parts = self.comm.allgather(sparse.csr_array(self.rows)[:, np.flatnonzero(columns)])
+        lower, upper = (self.comm.concatenate(b[columns]) for b in (self.lower, self.upper))
+        rows = sparse.csr_array(sparse.hstack(parts))
+        return System(Comm(), rows, self.sides, self.equations, lower, upper)
+
+    def used_columns(self) -> Mask:
+        """Which of this rank's unknowns appear in some row."""
+        used: Mask = np.ones(len(self.sides)) @ abs(self.rows) > 0
+        return used
+
+    def orthonormalised(self) -> tuple["System", Array]:
+        """The dense system with T·equations for its equations, which are orthonormal; and T."""
+        rows, count = dense(self.rows), self.equations
+        basis, transform = orthonormal_rows(rows[:count], self.comm)
+        rows = np.vstack([basis, rows[count:]]) if count else rows
+        sides = np.append(transform @ self.sides[:count], self.sides[count:])
+        return replace(self, rows=rows, sides=sides, equations=len(basis)), transform
+
+
+class Constraints:
+    """A polyhedron in two sets of coordinates. Making it is collective.
+
+    Attributes:
+        given: The user's rows and sides. They act on weights·x, and the bounds are on that.
+        unit: The rows that are not 0, with length 1, acting on z = roots·x. The dot product of
+            these coordinates is the space's inner product.
+        roots: The square roots of the space's weights.
+        zero_rows: Which of the user's rows are 0.
+    """
+
+    def __init__(self, box: Box, rows: Matrix, sides: Array, equations: int) -> None:
         space, comm = box.space, box.space.comm
-        roots = np.sqrt(np.broadcast_to(space.weights, space.local_size))
+        weights = np.broadcast_to(space.weights, space.local_size)
+        self.box, self.roots = box, np.sqrt(weights)
+        self._bounds = [np.full(space.local_size, b) for b in (box.lower, box.upper)]
+        self.given = System(comm, rows, sides, equations, weights * box.lower, weights * box.upper)
+        rows = scaled(rows, right=self.roots)
+        lengths = row_lengths(rows, comm)
+        self.zero_rows: Mask = lengths == 0
+        kept = np.flatnonzero(lengths)
+        self._lengths = lengths[kept]
+        self.unit = System(
+            comm,
+            scaled(rows[kept], 1 / self._lengths),
+            sides[kept] / self._lengths,
+            int((kept < equations).sum()),
+            self.roots * box.lower,
+            self.roots * box.upper,
+        )
 
-        def unit(rows: Array, sides: Array) -> tuple[Array, Array, Array]:
-            rows = rows * roots
-            lengths = np.sqrt(comm.sum((rows**2).sum(axis=1)))
-            kept = lengths > 0
-            return rows[kept] / lengths[kept, None], sides[kept] / lengths[kept], sides[~kept]
-
-        rows, sides, sides_of_zero = unit(*inequalities)
-        given, values, values_of_zero = unit(*equations)
-        basis, transform = orthonormal_rows(given, comm)
-        levels = transform @ values
-        mismatch = comm.sum(given @ (levels @ basis)) - values
-        consistent = np.linalg.norm(mismatch) <= 1e-9 * np.linalg.norm(levels)
-        if (sides_of_zero < 0).any() or values_of_zero.any() or not consistent:
-            raise empty_set()
-        return cls(box, roots, np.vstack([basis, rows]), np.append(levels, sides), len(basis))
-
-    def excess(self, z: Array) -> Array:
-        """rows·z − sides. Collective."""
-        return self.box.space.comm.sum(self.rows @ z) - self.sides
-
-    def bounds(self) -> tuple[Array, Array]:
-        """The bounds on z."""
-        return self.roots * self.box.lower, self.roots * self.box.upper
+    def for_given_rows(self, multipliers: Array) -> Array:
+        """The multipliers of the user's rows that act as these do on the unit rows."""
+        result = np.zeros(len(self.zero_rows))
+        result[~self.zero_rows] = multipliers / self._lengths
+        return result
 
     def store(self, z: Array, out: Array) -> None:
-        """out ← z/roots, within the bounds exactly."""
-        np.clip(z / self.roots, self.box.lower, self.box.upper, out=out)
+        """out ← z/roots. It is within the bounds exactly, and on those that z is on."""
+        loops.store(out, z, self.roots, *self._bounds)

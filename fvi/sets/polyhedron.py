@@ -1,6 +1,7 @@
 """Linear equations and inequalities, with bounds."""
 
 import math
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -9,21 +10,44 @@ import numpy as np
 from fvi import limits
 from fvi.errors import InputError
 from fvi.linalg import Vector
+from fvi.linalg.jit import lazy_module
 from fvi.sets.base import ConvexSet, Tangent
 from fvi.sets.box import Box
-from fvi.sets.constraints import Constraints, orthonormal_rows
-from fvi.sets.quadratic import DualProjection, PrimalProjection
+from fvi.sets.constraints import Constraints, Matrix, count_entries, dense
+from fvi.sets.projector import Projector
 from fvi.spaces import Space
 from fvi.validation import Array, describe, finite_array
 
-_PRIMAL_UNKNOWNS = 300
+sparse = lazy_module("scipy.sparse")
+
+#: Rows are stored dense if they fill this share of their entries, or have no more than so many.
+_FULL, _FEW_ENTRIES = 0.2, 10**4
+
+#: Bytes for each entry of dense rows, and of sparse ones, in the copies that the solvers keep.
+_DENSE_BYTES, _SPARSE_BYTES = 24, 100
+
+#: A constraint counts as active within this share of the sizes of a point and its projection.
+_ACTIVE = 1e-12
+
+
+@dataclass(frozen=True, eq=False)
+class Multipliers:
+    """A polyhedron's multipliers: F(x) + A_eqᵀ equality + A_ubᵀ inequality = 0 off the bounds.
+
+    Attributes:
+        equality: One for each row of `A_eq`.
+        inequality: One for each row of `A_ub`. None is negative.
+    """
+
+    equality: Array
+    inequality: Array
 
 
 class Polyhedron(ConvexSet):
     """{x : ⟨a, x⟩ ≤ b for each row of `A_ub`, = b for each of `A_eq`, lower ≤ x ≤ upper}.
 
-    Rows act through the space's inner product, and may be redundant. A projection is a
-    warm-started QP, in the unknowns if those are few and else in the rows' multipliers.
+    Rows act through the space's inner product, and may be redundant. Sparse rows stay sparse. A
+    projection is a warm-started QP.
 
     Args:
         space: The space that it lies in.
@@ -52,7 +76,8 @@ class Polyhedron(ConvexSet):
         self._inequalities = self._read("ub", A_ub, b_ub)
         self._equations = self._read("eq", A_eq, b_eq)
 
-    def _read(self, kind: str, matrix: Any, sides: Any) -> tuple[Array, Array]:
+    def _read(self, kind: str, matrix: Any, sides: Any) -> tuple[Matrix, Array]:
+        """This rank's columns of the rows, and the sides."""
         space, name = self.space, f"A_{kind}"
         if (matrix is None) != (sides is None):
             raise InputError(f"{name} and b_{kind} must be given together")
@@ -61,51 +86,92 @@ class Polyhedron(ConvexSet):
         if not (isinstance(matrix, list | tuple) or len(getattr(matrix, "shape", ())) > 1):
             raise InputError(f"{name} must be a matrix or a list of rows, got {describe(matrix)}")
         count = len(matrix) if isinstance(matrix, list | tuple) else matrix.shape[0]
-        sides = finite_array(f"b_{kind}", sides).ravel()
+        is_sparse = hasattr(matrix, "tocsr")
+        if is_sparse and count + matrix.nnz > limits.MAX_SPARSE_ENTRIES:
+            raise InputError(
+                f"{name} has {count:,} rows and {matrix.nnz:,} entries, and the limit is "
+                f"{limits.MAX_SPARSE_ENTRIES:,} of both together. Use fewer rows."
+            )
+        sides = finite_array(f"b_{kind}", sides).flatten()
         if len(sides) != count:
             raise InputError(
                 f"b_{kind} must have shape ({count},), a number for each row of {name}, got shape "
                 f"{sides.shape}. Write a single row as {name}=[row]."
             )
         with space.comm.together():
-            needed = 24.0 * count * space.local_size
+            if is_sparse:
+                needed = _SPARSE_BYTES * (count + matrix.nnz / space.comm.size)
+            else:
+                needed = _DENSE_BYTES * count * space.local_size
             limits.require_memory(f"the {count:,} rows of {name}", needed, "Use fewer rows.")
-        matrix = matrix.tocsr() if hasattr(matrix, "tocsr") else matrix
+        if is_sparse:
+            return self._own_columns(name, matrix), sides
         rows = np.empty((count, space.local_size))
         for i in range(count):
-            row = matrix[[i]].toarray()[0] if hasattr(matrix, "toarray") else matrix[i]
+            row = matrix[i]
             if isinstance(row, np.ndarray) and row.size == space.size:
                 row = np.asarray(row).reshape(space.shape)
             rows[i] = space.vector(row, name=f"row {i} of {name}").values
         return rows, sides
 
+    def _own_columns(self, name: str, matrix: Any) -> Matrix:
+        space = self.space
+        if matrix.shape[1:] != (space.size,):
+            raise InputError(
+                f"{name} must have {space.size} columns, one for each unknown, got shape "
+                f"{matrix.shape}"
+            )
+        with space.comm.together():
+            rows = sparse.csr_array(matrix.tocsr(copy=True))
+            rows.sum_duplicates()
+            rows.data = finite_array(name, rows.data)
+            rows.eliminate_zeros()
+        columns = space.vector(np.arange(space.size).reshape(space.shape)).values
+        return rows[:, columns.astype(np.intp)]
+
     @cached_property
-    def _solver(self) -> PrimalProjection | DualProjection:
+    def _projector(self) -> Projector:
         """Made on first use, so that an empty set is the status of a solve."""
-        constraints = Constraints.normalised(self._box, self._inequalities, self._equations)
-        few = self.space.size <= max(_PRIMAL_UNKNOWNS, 2 * len(constraints.sides))
-        return PrimalProjection(constraints) if few else DualProjection(constraints)
+        blocks, sides = zip(self._equations, self._inequalities, strict=True)
+        room = sum(map(len, sides)) * self.space.size
+        filled = sum(map(count_entries, blocks))
+        if room <= max(_FEW_ENTRIES, self.space.comm.sum(float(filled)) / _FULL):
+            rows = np.vstack([dense(block) for block in blocks])
+        else:
+            rows = sparse.vstack([sparse.csr_array(block) for block in blocks], format="csr")
+        projector = Projector(Constraints(self._box, rows, np.concatenate(sides), len(sides[0])))
+        del self._equations, self._inequalities
+        return projector
 
     def project_in_place(self, x: Vector) -> None:
-        solver = self._solver
-        if not len(solver.constraints.sides):
+        projector = self._projector
+        if not len(projector.system.sides):
             self._box.project_in_place(x)
         elif math.isfinite(self.space.norm(x)):
-            solver.project(x.values)
+            constraints = projector.constraints
+            constraints.store(projector.project(constraints.roots * x.values).x, x.values)
         else:
             x.values[:] = math.nan
 
+    def _multipliers(self, x: Vector, value: Vector, step: float) -> Multipliers:
+        """Those of the projection of x − step·F(x), per step. At a solution no step is wrong."""
+        projector, constraints = self._projector, self._projector.constraints
+        found = np.zeros(0)
+        if len(projector.system.sides):
+            z = constraints.roots * (x.values - step * value.values)
+            found = self.space.comm.broadcast(projector.project(z).multipliers) / step
+        given = constraints.given
+        equality, inequality = np.split(constraints.for_given_rows(found), [given.equations])
+        return Multipliers(equality, np.maximum(inequality, 0))
+
     def _tangent(self, point: Vector, projection: Vector) -> Tangent:
-        constraints, comm = self._solver.constraints, self.space.comm
-        x, roots = projection.values, constraints.roots
-        slack = 1e-12 * (self.space.norm(point) + self.space.norm(projection))
-        free = (roots * (x - self._box.lower) > slack) & (roots * (self._box.upper - x) > slack)
-        active = constraints.excess(roots * x) > -slack
-        active[: constraints.equations] = True
-        normals, _ = orthonormal_rows(constraints.rows[active] * free, comm)
+        system, roots = self._projector.system, self._projector.constraints.roots
+        z = roots * projection.values
+        slack = _ACTIVE * (self.space.norm(point) + self.space.norm(projection))
+        free = (z - system.lower > slack) & (system.upper - z > slack)
+        project = self._projector.along_face(free, ~system.signed | (system.excess(z) > -slack))
 
         def along_face(v: Vector) -> None:
-            scaled = roots * free * v.values
-            v.values[:] = (scaled - comm.sum(normals @ scaled) @ normals) / roots
+            v.values[:] = project(roots * v.values) / roots
 
         return along_face

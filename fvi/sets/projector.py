@@ -1,0 +1,175 @@
+"""Chooses how to project onto a polyhedron, and what to say when that fails."""
+
+import math
+from collections.abc import Callable
+from functools import cached_property
+
+import numpy as np
+
+from fvi.errors import Breakdown, Status
+from fvi.linalg.jit import lazy_module
+from fvi.sets import farkas
+from fvi.sets.constraints import Constraints, Mask, dense, is_dense, orthonormal_rows, scaled
+from fvi.sets.dense import DenseProjection
+from fvi.sets.dual import DualProjection
+from fvi.sets.program import ROUNDING, Estimate
+from fvi.sets.sparse import SparseProjection
+from fvi.validation import Array
+
+linalg = lazy_module("scipy.linalg")
+
+#: DAQP is the fastest up to this many unknowns, unless the rows fill more than so many entries.
+_FEW_UNKNOWNS, _FEW_ENTRIES = 300, 10**6
+
+#: Few rows are gathered for a second attempt only up to this many entries.
+_GATHERED_ENTRIES = 2 * 10**6
+
+#: Where nothing proves the set empty, sides that disagree within their own errors and this share of
+#: a point's size are taken to do so by rounding, and are made to agree.
+_DISAGREEMENT = 1e-11
+
+#: That is also done if the first projection only just passes, since later ones then may not.
+_MARGINAL = 0.25
+
+
+class Projector:
+    """Projects in the coordinates of `Constraints.unit`. Every method is collective.
+
+    Raises:
+        EmptySetError: When it is made, if the set is proved empty.
+    """
+
+    def __init__(self, constraints: Constraints) -> None:
+        self.constraints, self.system = constraints, constraints.unit
+        self._comm = self.system.comm
+        given = constraints.given
+        for row in np.flatnonzero(constraints.zero_rows & (given.sides != 0)):
+            if given.sides[row] < 0 or row < given.equations:
+                weights = (np.arange(len(given.sides)) == row) * -np.sign(given.sides)
+                farkas.raise_if_empty(given, weights)
+        self._origin: Estimate | None = None
+        self._first: DenseProjection | DualProjection | None = None
+        if len(self.system.sides):
+            self._choose()
+            self._settle()
+
+    def _choose(self) -> None:
+        system, size = self.system, self.constraints.box.space.size
+        count, full = len(system.sides), is_dense(system.rows)
+        self._first = None
+        vars(self).pop("_sparse", None)
+        small = size <= _FEW_UNKNOWNS and (full or count * size <= _FEW_ENTRIES)
+        if small or (full and size <= 2 * count):
+            self._first = DenseProjection(system)
+        elif full or count**2 <= system.entries:
+            self._first = DualProjection(system, self._suspect)
+        few_rows = isinstance(self._first, DualProjection)
+        self._may_gather = not few_rows or system.entries <= _GATHERED_ENTRIES
+
+    @cached_property
+    def _sparse(self) -> SparseProjection:
+        return SparseProjection(self.system)
+
+    def _suspect(self, weights: Array) -> None:
+        """Try these weights of the unit rows as a proof; first without those that are noise."""
+        constraints, sizes = self.constraints, np.abs(weights)
+        for tried in (weights * (sizes > farkas.NOISE * sizes.max()), weights):
+            farkas.raise_if_empty(constraints.given, constraints.for_given_rows(tried))
+
+    def _settle(self) -> None:
+        """Find a point of the set, or else a proof that there is none.
+
+        The projection of 0 is the smallest point, so its rounding hides the least.
+        """
+        system, origin = self.system, np.zeros(len(self.system.lower))
+        first = self._first
+        estimate = (
+            first.project(origin) if first else self._sparse.project(origin, persistent=False)
+        )
+        if not self._is_point(estimate.x) and self._may_gather:
+            given = self.constraints.given
+            whole = given.gathered(given.used_columns())
+            search = farkas.suggestions(whole)
+            while (weights := self._comm.broadcast(next(search, None))) is not None:
+                farkas.raise_if_empty(given, weights)
+        if first:
+            estimate = self._second_attempt(origin, estimate, persistent=False)
+        # Asking early spares the slowest solver a search for a point that does not exist.
+        if not (self._is_nearly_met(estimate) and farkas.sides_disagree(system, estimate.x)):
+            estimate = self._second_attempt(origin, estimate)
+        if self._is_nearly_met(estimate):
+            # With no room, opposite inequalities would again leave rounding to decide.
+            x = estimate.x
+            room = np.minimum(system.violation(x).max(), farkas.side_errors(system, x))
+            self.system = system.loosened(x, room)
+            self._choose()
+        elif estimate.is_exact:
+            self._origin = estimate
+
+    def _is_nearly_met(self, estimate: Estimate) -> bool:
+        """Whether the estimate misses rows, but by no more than errors in the sides explain."""
+        system, x = self.system, estimate.x
+        if estimate.error <= _MARGINAL:
+            return False
+        size, miss = math.sqrt(self._comm.sum(float(x @ x))), system.violation(x)
+        allowed = farkas.side_errors(system, x) + _DISAGREEMENT * size
+        return bool(miss.any() and (miss <= allowed).all())
+
+    def _is_point(self, z: Array) -> bool:
+        """Whether z, or z without its entries of rounding size, meets each row on its own scale."""
+        system = self.system
+        noise = ROUNDING * self._comm.max(float(np.abs(z).max(initial=0)))
+        points = system.clip(z), system.clip(z * (np.abs(z) > noise))
+        return any((system.violation(x) <= farkas.side_errors(system, x)).all() for x in points)
+
+    def project(self, z: Array) -> Estimate:
+        """The projection of z, to rounding."""
+        if self._first:
+            estimate = self._second_attempt(z, self._first.project(z))
+        elif self._origin and not self._comm.any(z.any()):
+            estimate = self._origin
+        else:
+            estimate = self._sparse.project(z)
+        if not estimate.is_exact:
+            raise Breakdown(
+                Status.PROJECTION_FAILED,
+                "the projection onto the polyhedron failed, and nothing proves the set empty. "
+                "Remove rows that are nearly parallel, or rescale the unknowns.",
+            )
+        return estimate
+
+    def _second_attempt(self, z: Array, first: Estimate, *, persistent: bool = True) -> Estimate:
+        """The sparse solver's answer if `first` is not exact; failing that, the nearer miss."""
+        if first.is_exact or not self._may_gather:
+            return first
+        if first.error < math.inf:
+            self._sparse.remember(z, first.x, first.multipliers)
+        second = self._sparse.project(z, persistent=persistent)
+        if second.is_exact or first.error == math.inf:
+            return second
+        return min(second, first, key=lambda estimate: self.system.violation(estimate.x).max())
+
+    def remember(self, z: Array, projection: Array, multipliers: Array) -> None:
+        """Note a projection that was found in another way, so that near ones are quick."""
+        if not self._first and len(multipliers):
+            self._sparse.remember(z, projection, multipliers)
+
+    def along_face(self, free: Mask, active: Mask) -> Callable[[Array], Array]:
+        """The orthogonal projection onto the directions that keep these rows and bounds."""
+        comm = self._comm
+        if not active.any():
+            return lambda v: free * v
+        if not self._first:
+            return lambda v: self._sparse.along_face(free, active, v)
+        rows = scaled(self.system.rows[active], right=free)
+        if is_dense(rows) or isinstance(self._first, DenseProjection):
+            normals, _ = orthonormal_rows(dense(rows), comm)
+            return lambda v: free * v - comm.sum(normals @ v) @ normals
+        inverse = linalg.pinvh(comm.sum(dense(rows @ rows.T)))
+
+        def by_normal_equations(v: Array) -> Array:
+            for _ in range(2):  # The second pass restores the digits that squaring lost.
+                v = free * v - (inverse @ comm.sum(rows @ v)) @ rows
+            return v
+
+        return by_normal_equations
