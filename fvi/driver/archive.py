@@ -193,6 +193,10 @@ class Reader:
         block: NDArray[Any] = np.asarray(self._data[offset : offset + 8 * count]).view(dtype)
         return block
 
+    def has(self, key: str) -> bool:
+        """Whether the content has this entry."""
+        return key in self._content
+
     def value(self, key: str, space: Space | None = None) -> Any:
         """An entry of the content, with its vectors in `space`."""
         return self._decode(self._content[key], space)

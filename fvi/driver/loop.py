@@ -179,7 +179,10 @@ class _Run:
             verdict.measure()
         message = self._explain(status, message)
         self._state = None  # Frees the method's vectors before the estimate needs its own.
+        multipliers = None
         if measured := math.isfinite(verdict.relative):
+            with contextlib.suppress(Breakdown):
+                multipliers = verdict.multipliers()
             with contextlib.suppress(Breakdown):
                 correction = verdict.correction()
         oracle.cache.clear()
@@ -195,6 +198,7 @@ class _Run:
             relative_residual=verdict.relative if measured else None,
             reference_size=verdict.gauge.size if measured else None,
             error_estimate=None if correction is None else correction.size,
+            multipliers=multipliers,
             gap=verdict.gap,
             scale=oracle.scale,
             objective=problem.objective(x) if checked else None,

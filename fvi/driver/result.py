@@ -10,6 +10,7 @@ from fvi.driver.archive import Reader, write
 from fvi.driver.settings import PathLike
 from fvi.errors import InputError, Status
 from fvi.linalg import Comm, Vector
+from fvi.sets import Multipliers
 from fvi.spaces import Space
 from fvi.spaces.stored import StoredSpace, rebuild
 
@@ -37,6 +38,7 @@ class Result:
         relative_residual: The residual without units, between 0 and 1.
         reference_size: The size of the unknown that it is relative to.
         error_estimate: The norm of one more Newton correction, or `None` where there is none.
+        multipliers: Those of the rows, if the set is a `Polyhedron` and there is a point.
     """
 
     x: Vector = field(repr=False)
@@ -56,6 +58,7 @@ class Result:
     relative_residual: float | None = None
     reference_size: float | None = None
     error_estimate: float | None = None
+    multipliers: Multipliers | None = field(default=None, repr=False)
 
     @property
     def converged(self) -> bool:
@@ -63,7 +66,7 @@ class Result:
         return self.status == Status.CONVERGED
 
     def summary(self) -> dict[str, Any]:
-        """All but `x` and `history`, as plain Python values."""
+        """All but `x`, `history` and `multipliers`, as plain Python values."""
         names = (f.name for f in dataclasses.fields(Result) if f.repr)
         figures = {name: getattr(self, name) for name in names}
         return {"converged": self.converged} | figures | {"status": str(self.status)}
@@ -80,6 +83,8 @@ class Result:
             except InputError:  # A product space has none.
                 description["kind"] = "entries"
         content = {"summary": self.summary(), "history": self.history, "space": description}
+        if self.multipliers is not None:
+            content["multipliers"] = vars(self.multipliers)
         write(path, "result", space, content | {"x": self.x}, parts)
 
 
@@ -119,6 +124,8 @@ def load_result(path: PathLike, *, comm: Any = None) -> Result:
     figures = {name: details.pop(name) for name in names}
     figures["status"] = Status(figures["status"])
     del details["converged"]
+    if reader.has("multipliers"):
+        figures["multipliers"] = Multipliers(**reader.value("multipliers"))
     return _SavedResult(
         **figures,
         x=reader.value("x", space),

@@ -14,6 +14,7 @@ from fvi.driver.noise import hidden_size, is_single_precision
 from fvi.linalg import Vector
 from fvi.methods import Oracle
 from fvi.methods.probing import largest_entry, try_to_evaluate
+from fvi.sets import Multipliers, Polyhedron
 
 #: Maps a point and F there to a new residual vector.
 _Residual: TypeAlias = Callable[[Vector, Vector], Vector]
@@ -123,6 +124,14 @@ class Verdict:
         if not self._corrections:
             self._corrections.append(self.gauge.correction(self.x, self._Fx, decisive=decisive))
         return self._corrections[0]
+
+    def multipliers(self) -> Multipliers | None:
+        """Those of a polyhedron's rows at the point, which `measure` has seen."""
+        C = self._oracle.problem.C
+        if not isinstance(C, Polyhedron):
+            return None
+        self._oracle.projections += 1
+        return C._multipliers(self.x, self._Fx, self.gauge.step)
 
     def _fades(self, lengths: tuple[float, ...]) -> bool:
         found = self.correction() if self.gauge.may_fade else None
