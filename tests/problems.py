@@ -3,6 +3,7 @@
 import numpy as np
 
 import fvi
+from fvi.methods import QuadraticProgramming
 from fvi.methods.registry import named_methods
 
 
@@ -33,7 +34,7 @@ def general_methods(lipschitz):
     """Every method that takes any VI, with its defaults."""
     found = []
     for kind in named_methods().values():
-        if kind.__module__.startswith("fvi.methods"):
+        if kind.__module__.startswith("fvi.methods") and kind is not QuadraticProgramming:
             try:
                 found.append(kind())
             except fvi.InputError:

@@ -6,6 +6,7 @@ from fvi import methods
 from fvi.errors import Breakdown, InputError
 from fvi.methods import Method
 from fvi.methods.newton.derivatives import Derivative
+from fvi.methods.quadratic import is_quadratic_program
 from fvi.methods.registry import method_named
 from fvi.operators import Affine
 from fvi.operators.matrices import MatrixOperator
@@ -49,6 +50,8 @@ def is_automatic(problem: VI, method: Method) -> bool:
 def _automatic(problem: VI) -> Method:
     if problem.select is None and isinstance(own := problem._default_method(), Method):
         return own
+    if problem.select is None and is_quadratic_program(problem):
+        return methods.QuadraticProgramming()
     small = problem.space.size <= _SMALL
     newton = small or _has_derivative(problem)
     general = methods.SafeguardedNewton() if newton else methods.AndersonExtragradient()

@@ -16,6 +16,7 @@ from fvi.methods.papers import (
     RelaxedInertialSubgradientExtragradient,
 )
 from fvi.methods.path import RegularizationPath
+from fvi.methods.quadratic import QuadraticProgramming
 from fvi.methods.single_call import (
     AdaptiveGoldenRatio,
     ExtraAnchoredGradient,
@@ -74,6 +75,7 @@ __all__ = [
     "ProjectedGradient",
     "ProjectedReflectedGradient",
     "ProjectionContraction",
+    "QuadraticProgramming",
     "ReflectedSubgradientExtragradient",
     "RegularizationPath",
     "RelaxedInertialProjectionContraction",

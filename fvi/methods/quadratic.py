@@ -1,0 +1,110 @@
+"""Hands a convex quadratic programme to PIQP."""
+
+import dataclasses
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fvi.errors import InputError
+from fvi.linalg import Vector
+from fvi.linalg.jit import lazy_module
+from fvi.methods.base import Method, Oracle, State
+from fvi.methods.newton_krylov import SafeguardedNewton
+from fvi.operators import Affine, Operator
+from fvi.operators.base import _Sum
+from fvi.operators.matrices import Diagonal, MatrixOperator
+from fvi.problem import VI
+from fvi.sets import Polyhedron
+from fvi.sets.constraints import Matrix, scaled
+from fvi.sets.minimum import minimise
+
+sparse = lazy_module("scipy.sparse")
+
+
+@dataclass(frozen=True, kw_only=True)
+class QuadraticProgramming(Method):
+    """Minimises ½⟨Ax, x⟩ + ⟨b, x⟩ over a polyhedron that one rank holds, for F(x) = Ax + b.
+
+    The first step is PIQP's interior-point solve, made exact on the face that it finds. If A is
+    indefinite, PIQP fails, or more steps are asked for, they are those of `SafeguardedNewton`.
+    """
+
+    source = "PIQP, by Schwan, Jiang, Kuhn and Jones (2023), with an active-set finish of ours"
+    assumptions = "affine, symmetric and monotone, on a polyhedron"
+    convergence = "in one step, to rounding"
+
+    def check(self, problem: VI) -> None:
+        super().check(problem)
+        if not is_quadratic_program(problem):
+            raise InputError(
+                f"{self.name} needs a Polyhedron that one rank holds, and an Affine F whose matrix "
+                'is given and symmetric in the space\'s inner product. Use the method "auto".'
+            )
+
+    def start(self, oracle: Oracle, x0: Vector, x1: Vector) -> State:
+        state = State.at(x0, x1)
+        # Only a start that somebody chose is worth the projections of a check.
+        if not oracle.given_start and oracle.problem.start is None:
+            state.estimate = math.inf
+        return state
+
+    def advance(self, oracle: Oracle, state: State) -> None:
+        if state.iteration == 0 and self._solve(oracle, state):
+            return
+        fallback = SafeguardedNewton()
+        if not state.memory:
+            begun = fallback.start(oracle, state.previous, state.x)
+            for field in dataclasses.fields(State):
+                if field.name != "iteration":
+                    setattr(state, field.name, getattr(begun, field.name))
+        fallback.advance(oracle, state)
+
+    def _solve(self, oracle: Oracle, state: State) -> bool:
+        """Move to the minimiser, if one is found."""
+        space, problem, constant = oracle.space, oracle.problem, oracle.work("constant")
+        assert isinstance(problem.C, Polyhedron)
+        oracle.evaluate(space.zeros(), constant)
+        matrix = sum(factor * _entries(term) for factor, term in _terms(problem.F, 1.0))
+        if (found := minimise(problem.C._projector, matrix, constant.values)) is None:
+            return False
+        state.previous.values[:], state.estimate = found, 0.0
+        state.shift()
+        state.w = state.y = state.x
+        return True
+
+
+def is_quadratic_program(problem: VI) -> bool:
+    """Whether the set is a polyhedron on one rank, and F is symmetric and affine by its entries."""
+    return (
+        isinstance(problem.C, Polyhedron)
+        and problem.space.comm.size == 1
+        and problem.F.is_gradient
+        and all(_has_entries(term) for _, term in _terms(problem.F, 1.0))
+    )
+
+
+def _terms(F: Operator, factor: float) -> list[tuple[float, Operator]]:
+    """factor·F as a sum of multiples of operators, without its constants."""
+    if isinstance(F, Affine):
+        return _terms(F._linear, factor)
+    if isinstance(F, _Sum):
+        return [term for share, part in F._terms for term in _terms(part, factor * share)]
+    return [(factor, F)]
+
+
+def _has_entries(term: Operator) -> bool:
+    if isinstance(term, MatrixOperator):
+        return not hasattr(term.matrix, "getType") or term.matrix.getType() in ("seqaij", "mpiaij")
+    return isinstance(term, Diagonal)
+
+
+def _entries(term: Any) -> Matrix:
+    """The sparse matrix that acts on values as the term does."""
+    size = term.space.size
+    if isinstance(term, Diagonal):
+        return sparse.diags_array(np.full(size, term.factor), format="csr")
+    given = term.matrix.getValuesCSR()[::-1] if hasattr(term.matrix, "getType") else term.matrix
+    matrix = sparse.csr_array(given, shape=(size, size))
+    return scaled(matrix, 1 / term.space.weights) if term.assembled else matrix
