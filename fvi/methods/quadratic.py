@@ -17,8 +17,8 @@ from fvi.operators.base import _Sum
 from fvi.operators.matrices import Diagonal, MatrixOperator
 from fvi.problem import VI
 from fvi.sets import Polyhedron
-from fvi.sets.constraints import Matrix, scaled
-from fvi.sets.minimum import minimise
+from fvi.sets.polyhedra.constraints import Matrix, scaled
+from fvi.sets.polyhedra.minimum import minimise
 
 sparse = lazy_module("scipy.sparse")
 

@@ -13,8 +13,8 @@ from fvi.linalg import Vector
 from fvi.linalg.jit import lazy_module
 from fvi.sets.base import ConvexSet, Tangent
 from fvi.sets.box import Box
-from fvi.sets.constraints import Constraints, Matrix, count_entries, dense
-from fvi.sets.projector import Projector
+from fvi.sets.polyhedra.constraints import Constraints, Matrix, count_entries, dense
+from fvi.sets.polyhedra.projector import Projector
 from fvi.spaces import Space
 from fvi.validation import Array, describe, finite_array
 

@@ -9,7 +9,8 @@ from scipy.optimize import linprog
 import fvi
 from fvi.linalg import Comm
 from fvi.operators import Affine, Identity
-from fvi.sets import Polyhedron, interior
+from fvi.sets import Polyhedron
+from fvi.sets.polyhedra import interior
 from tests.sets.polyhedra import SHAPES, differences, planted, weights_of
 from tests.solving import fails, iterates
 

@@ -4,8 +4,9 @@ import scipy.sparse as sp
 
 import fvi
 from fvi.linalg import Comm
-from fvi.sets import Polyhedron, farkas, projector
-from fvi.sets.constraints import System
+from fvi.sets import Polyhedron
+from fvi.sets.polyhedra import farkas, projector
+from fvi.sets.polyhedra.constraints import System
 from tests.sets.polyhedra import SHAPES, differences, planted
 
 pytestmark = pytest.mark.parallel

@@ -8,7 +8,8 @@ from scipy.optimize import isotonic_regression
 
 import fvi
 from fvi import limits
-from fvi.sets import Polyhedron, dense, interior
+from fvi.sets import Polyhedron
+from fvi.sets.polyhedra import dense, interior
 from tests.sets.polyhedra import SHAPES, differences, planted, weights_of
 
 pytestmark = pytest.mark.parallel
@@ -93,7 +94,7 @@ def test_few_long_sparse_rows_are_never_gathered(monkeypatch):
     means = rows @ (widths * x) / (rows @ widths)
     C = Polyhedron(H, A_eq=rows, b_eq=np.zeros(20))
     with monkeypatch.context() as patch:
-        patch.delattr(fvi.sets.constraints.System, "gathered")
+        patch.delattr(fvi.sets.polyhedra.constraints.System, "gathered")
         nearest, v = C.project(x), H.vector(x)
         C._tangent(H.vector(x), nearest)(v)
     assert_allclose(nearest.gather(), x - means[blocks], atol=1e-10)
@@ -118,14 +119,14 @@ def test_a_near_point_reuses_the_factors(monkeypatch):
     known = planted(H, 300)
     C = known.on(H)
     C.project(known.x + known.normal)
-    monkeypatch.delattr(fvi.sets.faces, "_factor")
+    monkeypatch.delattr(fvi.sets.polyhedra.faces, "_factor")
     assert H.distance(C.project(known.x + 30 * known.normal), known.x) < 1e-12
 
 
 def test_the_last_solver_needs_no_help(monkeypatch):
     monkeypatch.setattr(dense, "_TOLERANCES", ())
     monkeypatch.setattr(interior, "estimates", lambda *_: ())
-    monkeypatch.setattr(fvi.sets.program, "_STEPS", 0)
+    monkeypatch.setattr(fvi.sets.polyhedra.program, "_STEPS", 0)
     H = fvi.L2(0, 1, 40, grading=2)
     known = planted(H, 15)
     assert H.distance(known.on(H).project(known.x + known.normal), known.x) < 1e-12

@@ -12,7 +12,7 @@ import numpy as np
 
 from fvi.errors import EmptySetError, Status
 from fvi.linalg.jit import lazy_module
-from fvi.sets.constraints import Mask, Matrix, System, largest_in_rows, scaled
+from fvi.sets.polyhedra.constraints import Mask, Matrix, System, largest_in_rows, scaled
 from fvi.validation import Array
 
 optimize = lazy_module("scipy.optimize")

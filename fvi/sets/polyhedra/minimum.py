@@ -5,10 +5,10 @@ import math
 import numpy as np
 
 from fvi.linalg.jit import lazy_module
-from fvi.sets.constraints import Matrix, System, scaled
-from fvi.sets.faces import is_positive_definite
-from fvi.sets.program import Program
-from fvi.sets.projector import Projector
+from fvi.sets.polyhedra.constraints import Matrix, System, scaled
+from fvi.sets.polyhedra.faces import is_positive_definite
+from fvi.sets.polyhedra.program import Program
+from fvi.sets.polyhedra.projector import Projector
 from fvi.validation import Array
 
 sparse = lazy_module("scipy.sparse")

@@ -6,9 +6,9 @@ from collections.abc import Callable
 import numpy as np
 
 from fvi.linalg.jit import lazy_module
-from fvi.sets.constraints import Mask, System, dense, for_unit_rows, is_dense, scaled
-from fvi.sets.dense import INFINITY
-from fvi.sets.program import Estimate
+from fvi.sets.polyhedra.constraints import Mask, System, dense, for_unit_rows, is_dense, scaled
+from fvi.sets.polyhedra.dense import INFINITY
+from fvi.sets.polyhedra.program import Estimate
 from fvi.validation import Array
 
 daqp = lazy_module("daqp")

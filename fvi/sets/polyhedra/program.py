@@ -8,10 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 
-from fvi.sets import interior
-from fvi.sets.constraints import Mask, Matrix, System, scaled
-from fvi.sets.faces import SHIFTS, Face, Faces
-from fvi.sets.lagrangian import AugmentedLagrangian
+from fvi.sets.polyhedra import interior
+from fvi.sets.polyhedra.constraints import Mask, Matrix, System, scaled
+from fvi.sets.polyhedra.faces import SHIFTS, Face, Faces
+from fvi.sets.polyhedra.lagrangian import AugmentedLagrangian
 from fvi.validation import Array
 
 #: A residual is rounding error if it is at most this share of the size of its terms.

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 
 from fvi.linalg.jit import lazy_module
-from fvi.sets.constraints import System, dense, for_unit_rows
-from fvi.sets.program import ROUNDING, Estimate
+from fvi.sets.polyhedra.constraints import System, dense, for_unit_rows
+from fvi.sets.polyhedra.program import ROUNDING, Estimate
 from fvi.validation import Array
 
 daqp = lazy_module("daqp")
-loops = lazy_module("fvi.sets.loops")
+loops = lazy_module("fvi.sets.polyhedra.loops")
 
 _EQUATION, INFINITY = 5, 1e30  # As DAQP writes them.
 

@@ -6,8 +6,8 @@ from collections import deque
 import numpy as np
 
 from fvi.linalg.jit import lazy_module
-from fvi.sets.constraints import Mask, System
-from fvi.sets.program import ROUNDING, Estimate, Program
+from fvi.sets.polyhedra.constraints import Mask, System
+from fvi.sets.polyhedra.program import ROUNDING, Estimate, Program
 from fvi.validation import Array
 
 sparse = lazy_module("scipy.sparse")

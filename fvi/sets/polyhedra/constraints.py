@@ -12,7 +12,7 @@ from fvi.linalg.jit import lazy_module
 from fvi.sets.box import Box
 from fvi.validation import Array
 
-loops = lazy_module("fvi.sets.loops")
+loops = lazy_module("fvi.sets.polyhedra.loops")
 sparse = lazy_module("scipy.sparse")
 
 #: A NumPy matrix or a SciPy CSR array.

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 
 from fvi.linalg.jit import lazy_module
-from fvi.sets.constraints import Matrix, System
+from fvi.sets.polyhedra.constraints import Matrix, System
 from fvi.validation import Array
 
 piqp = lazy_module("piqp")

@@ -8,12 +8,19 @@ import numpy as np
 
 from fvi.errors import Breakdown, Status
 from fvi.linalg.jit import lazy_module
-from fvi.sets import farkas
-from fvi.sets.constraints import Constraints, Mask, dense, is_dense, orthonormal_rows, scaled
-from fvi.sets.dense import DenseProjection
-from fvi.sets.dual import DualProjection
-from fvi.sets.program import ROUNDING, Estimate
-from fvi.sets.sparse import SparseProjection
+from fvi.sets.polyhedra import farkas
+from fvi.sets.polyhedra.constraints import (
+    Constraints,
+    Mask,
+    dense,
+    is_dense,
+    orthonormal_rows,
+    scaled,
+)
+from fvi.sets.polyhedra.dense import DenseProjection
+from fvi.sets.polyhedra.dual import DualProjection
+from fvi.sets.polyhedra.program import ROUNDING, Estimate
+from fvi.sets.polyhedra.sparse import SparseProjection
 from fvi.validation import Array
 
 linalg = lazy_module("scipy.linalg")

@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fvi.linalg.jit import lazy_module
-from fvi.sets.constraints import Mask, Matrix, scaled
+from fvi.sets.polyhedra.constraints import Mask, Matrix, scaled
 from fvi.validation import Array
 
 linalg = lazy_module("scipy.linalg")

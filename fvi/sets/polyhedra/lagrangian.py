@@ -10,8 +10,8 @@ from collections.abc import Iterator
 import numpy as np
 
 from fvi.linalg.jit import lazy_module
-from fvi.sets.constraints import Mask, Matrix, System
-from fvi.sets.faces import Faces
+from fvi.sets.polyhedra.constraints import Mask, Matrix, System
+from fvi.sets.polyhedra.faces import Faces
 from fvi.validation import Array
 
 sparse = lazy_module("scipy.sparse")
