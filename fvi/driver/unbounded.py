@@ -49,7 +49,7 @@ def _is_free_downhill(oracle: Oracle, x: Vector) -> bool:
         return False
     reach = _endless(x)
     oracle.project(far, (1.0, x), (-reach, image / force))
-    if not (space.distance(far, x) > _CLEARED * reach and try_to_evaluate(oracle, far, image)):
+    if not try_to_evaluate(oracle, far, image):
         return False
     force_there = safe_norm(image)
     is_along = -space.inner(image, far - x) > _CLEARED * reach * force_there

@@ -27,12 +27,21 @@ def test_in_any_units(a, b):
     )
 
 
+@pytest.mark.parametrize("far", [1e12, -1e12])
+def test_an_iterate_far_along_a_valley_shows_it_either_way(far):
+    problem = plane(lambda x: valley(x) + np.array([5, -5]))
+    assert fails(problem, "extragradient", x0=far, max_iter=0).status == "unbounded"
+
+
 SOLVABLE = {
     "a far root": (lambda x: x / 1e25 - 1, None, None, 1),
     "a far bound": (lambda x: [-1, -1], 0, 1e20, 1),
     "a valley with a far end": (valley, 0, 1e20, [2, 2]),
     "a valley that rises": (lambda x: valley(x) + 1e-12 * x, None, None, [2, 2]),
     "concave, with a root at 0": (np.negative, None, None, 1),
+    "concave, with a root behind": (lambda x: -1 - x, None, None, 1),
+    "a root where F saturates": (lambda x: np.tanh(x - 5), None, None, 1),
+    "a slope that eases": (lambda x: 0.01 - (1 + x) ** -0.1, 0, None, 1),
     "a multiplier": (lambda x: [x[0] + x[1], 1 - x[0]], None, None, [0, -5]),
     "a steep root": (lambda x: np.exp(x) - 9, None, None, 1e-20),
 }

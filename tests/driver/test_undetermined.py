@@ -116,6 +116,12 @@ def test_single_precision_is_named(F, method):
     assert "float32" in fvi.solve(plane(F), method, max_iter=1000).message
 
 
+def test_a_step_of_single_precision_is_not_the_rounding_of_double():
+    edge = 1 + 2.0**-24  # Its last bit decides which float32 is nearest.
+    problem = plane(lambda x: x.astype(np.float32).astype(float) - edge)
+    assert "float32" in fails(problem, x0=edge, max_iter=0).message
+
+
 def test_the_remedy_for_single_precision_works():
     result = fvi.solve(plane(single), tol=1e-5)
     assert np.abs(result.x.gather() - [2 / 7, 0.9 / 7]).max() < 1e-5

@@ -201,6 +201,27 @@ def test_a_warm_start_takes_no_step(F, x0, method):
         assert again.reference_size == pytest.approx(first.reference_size)
 
 
+def test_curvature_is_no_rounding_that_hides_an_answer():
+    assert fails(fvi.VI(lambda x: x**3 - 1e-30, Box(E(1))), max_iter=0).relative_residual == 1
+
+
+def test_an_answer_well_above_the_rounding_of_f_is_measured_against_itself():
+    # F moves in steps of 1e-4 of the answer, and none of them is 0.
+    result = fails(fvi.VI(lambda x: 1e-12 * ((1e12 * x + 1e12) - 1e12 - 1 / 3), Box(E(1))))
+    assert result.residual < 1e-8 < result.relative_residual
+
+
+def test_a_steep_rise_towards_the_origin_does_not_loosen_the_test():
+    data = lambda x: -np.expm1(40 * (1 - x)), lambda a: Box(E(2)), 1 + 3e-7
+    problem, x0 = in_units(*data, Units(1e-12, 1e-30))
+    assert fails(problem, x0=x0, max_iter=0).relative_residual == pytest.approx(3e-7, rel=0.01)
+
+
+def test_a_residual_of_many_roundings_must_still_fall():
+    problem = fvi.VI(lambda x: 1e10 * (x - 1 / 3), Box(E(2)))
+    assert fails(problem, x0=(1 + 1e-13) / 3, max_iter=0).relative_residual < 1e-12
+
+
 def test_a_far_start_hardly_loosens_the_test():
     problem, x0 = in_units(lambda x: x - 1, lambda a: Box(E(2)), 1e6, units := Units(1e-12, 1e-12))
     assert miss(fvi.solve(problem, "extragradient", x0=x0), 1, units) < 1e-7
