@@ -8,12 +8,16 @@ from fvi.linalg import Vector
 from fvi.linalg.krylov import basis_limit, gmres
 from fvi.methods import Oracle
 from fvi.methods.newton.correction import structured_step
-from fvi.methods.probing import jacobian_product, safe_norm
+from fvi.methods.probing import DIFFERENCE, jacobian_product, safe_norm
 from fvi.methods.slopes import natural_residual
 from fvi.validation import Array
 
 #: The system is solved to this share of its right side, and counts as solved below the second.
 _AIM, _SOLVED = 1e-3, 1e-2
+
+#: Where the residual is rounding error, a difference of F spans this many times its length. A
+#: shorter one could meet a single step of the rounding, and take it for a steep slope.
+_ABOVE_NOISE = 10
 
 #: For a mere report, GMRES gets so many steps, and a basis of so many numbers but at least so many
 #: vectors. Otherwise the estimate could cost more than the solve.
@@ -67,7 +71,9 @@ def newton_correction(
     if not space.norm(right):
         return Correction(0.0, 0.0)
     face = oracle.problem.C._tangent(trial, projected)
-    product, along = jacobian_product(oracle, x, Fx, size, face, counted=False), space.zeros()
+    span = max(1.0, _ABOVE_NOISE * space.norm(right) / DIFFERENCE) if decisive else 1.0
+    product = jacobian_product(oracle, x, Fx, span * size, face, counted=False)
+    along = space.zeros()
 
     def apply(v: Vector, out: Vector) -> None:
         product(v, out)

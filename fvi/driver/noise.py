@@ -10,9 +10,12 @@ from fvi.methods.probing import safe_norm, try_to_evaluate
 from fvi.methods.slopes import first_step
 from fvi.validation import Array
 
-#: F is sampled on a segment of this share of a given size, at points the second share apart. That
-#: is many units of float32's last place, and too close for a smooth F to have third differences.
-_SEGMENT, _SPACING, _POINTS = 1e-3, 1.3e-6, 7
+#: F is sampled on a segment of this share of a given size, at points about the second share
+#: apart. That is many units of float32's last place, and too close for curvature to show.
+_SEGMENT, _SPACING = 1e-3, 1e-6
+
+#: The points, in units of that spacing. Even steps could all round alike, and hide the noise.
+_PLACES = np.cumsum(np.sqrt([1.1, 0.7, 1.3, 0.9, 1.7, 0.5, 1.9]))
 
 #: Float32's rounding, as a share of F's terms, lies between these. Less is double's, more a jump.
 _SINGLE = 1e-9, 1e-4
@@ -58,15 +61,15 @@ def _sample(oracle: Oracle, x: Vector, size: float) -> tuple[Vector, Vector, Vec
     oracle.project(end, (1.0, x), (_SEGMENT * size / space.norm(direction), direction))
     if not (try_to_evaluate(oracle, x, value) and try_to_evaluate(oracle, end, change)):
         return None
-    differences: list[Array] = []  # The latest of each order.
-    for index in range(_POINTS):
-        share = 0.5 + index * _SPACING / _SEGMENT
+    differences: list[Array] = []  # The latest divided difference of each order, times order!.
+    for index, place in enumerate(_PLACES):
+        share = 0.5 + place * _SPACING / _SEGMENT
         oracle.project(point, (1 - share, x), (share, end))
         if not try_to_evaluate(oracle, point, image):
             return None
         latest = [image.values.copy()]
-        for earlier in differences[:3]:
-            latest.append(latest[-1] - earlier)
+        for order, earlier in enumerate(differences[:3], start=1):
+            latest.append(order * (latest[-1] - earlier) / (place - _PLACES[index - order]))
         if len(differences := latest) == 4:
             np.maximum(noise.values, np.abs(latest[3]), out=noise.values)
     return value, change.assign((1.0, change), (-1.0, value)), noise

@@ -15,7 +15,7 @@ _SAFE_NORMS = 1e-140, 1e140
 
 #: A difference of F spans this share of the point's size, which balances rounding and curvature.
 #: Near the boundary, where F may be as singular as a logarithm, it spans the shorter one.
-_DIFFERENCE, _SHORT_DIFFERENCE = 1e-7, 1e-11
+DIFFERENCE, _SHORT_DIFFERENCE = 1e-7, 1e-11
 
 #: A move counts as cut short by the set if its projection changes it by more than this share.
 _CUT_SHORT = 1e-4
@@ -76,12 +76,12 @@ def jacobian_product(
         return space.norm(rest) > _CUT_SHORT * abs(h) * space.norm(v)
 
     face(probe := space.random())
-    h = size * _DIFFERENCE / (space.norm(probe) or 1.0)
+    h = size * DIFFERENCE / (space.norm(probe) or 1.0)
     is_near_boundary = any(is_cut_short(probe, 100 * sign * h) for sign in (1, -1))
     is_on_boundary = is_near_boundary and any(
-        is_cut_short(probe, 3 * sign * h * _SHORT_DIFFERENCE / _DIFFERENCE) for sign in (1, -1)
+        is_cut_short(probe, 3 * sign * h * _SHORT_DIFFERENCE / DIFFERENCE) for sign in (1, -1)
     )
-    length = size * (_SHORT_DIFFERENCE if is_near_boundary and not is_on_boundary else _DIFFERENCE)
+    length = size * (_SHORT_DIFFERENCE if is_near_boundary and not is_on_boundary else DIFFERENCE)
 
     def by_differences(v: Vector, out: Vector) -> None:
         h = length / (space.norm(v) or 1.0)
