@@ -46,9 +46,12 @@ class Gauge(ABC):
         is_flat: Whether F is much flatter there than elsewhere, so that it may be fading.
         may_fade: Whether F is unknown, so that it may fade or be noisy. If not, the correction
             waits until the run is over.
+        drowned: A relative residual above this is no rounding error of an answer. F jumps there,
+            or x has run so far along a null space that its rounding drowns F.
     """
 
     may_fade = False
+    drowned = 1e-2
 
     def __init__(self, oracle: Oracle, start_size: float) -> None:
         self.oracle, self.space = oracle, oracle.space
@@ -76,8 +79,8 @@ class Gauge(ABC):
         """One more Newton correction, if there is one. If `decisive`, the verdict rests on it."""
         return newton_correction(self.oracle, x, Fx, self.step, self.size, decisive=decisive)
 
-    def doubt(self, x: Vector) -> str | None:
-        """Why rounding spoils this answer although no residual shows it, with a remedy."""
+    def doubt(self, x: Vector, accuracy: float) -> str | None:
+        """Why rounding spoils x beyond a relative `accuracy` that no residual shows; a remedy."""
         return None
 
     def size_at(self, x: Vector, origin: Origin | None = None) -> float:

@@ -30,10 +30,6 @@ _MARGIN = 1e3
 #: The relative error that an answer may have if rounding keeps its residual above `tol`.
 ACCURATE = 1e-6
 
-#: A relative residual above this is no rounding error of an answer. F jumps there, or x has run
-#: so far along a null space that its rounding drowns F.
-_DROWNED = 1e-2
-
 #: Multiples of Newton's correction at which F is asked whether it fades. An affine F that has
 #: halved by the first turns round before the second.
 _NEAR = (3.0, 7.0)
@@ -96,7 +92,7 @@ class Verdict:
         if self.relative > self._tol and not self._is_accurate_to_rounding(stuck):
             self.look_for_fading()
             return False
-        self.doubt = self.gauge.doubt(x)
+        self.doubt = self.gauge.doubt(x, max(self._tol, ACCURATE))
         if self._fades(_NEAR) or (self.gauge.may_fade and has_faded(oracle, x, Fx)):
             self.doubt = FADES
         self.passed, self.is_hopeless = self.doubt is None, self.doubt is not None
@@ -174,7 +170,7 @@ class Verdict:
 
     def _is_accurate_to_rounding(self, stuck: bool) -> bool:
         """Whether `relative` is rounding error, and x accurate. If so, that error is taken off."""
-        if self.relative > _DROWNED:
+        if self.relative > self.gauge.drowned:
             return False
         gauge, share = self.gauge, _LAST_DIGITS if stuck else _LAST_BITS
         here = gauge.residual(self.x, self._Fx)
