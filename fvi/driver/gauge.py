@@ -83,6 +83,10 @@ class Gauge(ABC):
         """Why rounding spoils x beyond a relative `accuracy` that no residual shows; a remedy."""
         return None
 
+    def may_be_unbounded(self, x: Vector, previous: Vector) -> bool:
+        """False if the problem knows that no ray through these iterates goes downhill for ever."""
+        return True
+
     def size_at(self, x: Vector, origin: Origin | None = None) -> float:
         """‖x‖, or the size of the problem's own start, or of the user's if 0 is a solution."""
         start = self.oracle.problem.start

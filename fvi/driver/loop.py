@@ -123,8 +123,7 @@ class _Run:
         if state is None or status == Status.EMPTY_SET:
             return status
         if verdict.is_hopeless:
-            is_unbounded = shows_unbounded(self._oracle, verdict.x, state.previous)
-            return Status.UNBOUNDED if is_unbounded else status
+            return Status.UNBOUNDED if self._is_unbounded(state) else status
         points = [x for x in (state.x, state.w, state.previous) if largest_entry(x) < math.inf]
         for point in points + points[:1]:
             try:
@@ -143,13 +142,19 @@ class _Run:
             and monitor.has_run_away(largest_entry(points[0]))
         ):
             status = Status.DIVERGED
-        if status in _UNEXPLAINED and shows_unbounded(self._oracle, verdict.x, state.previous):
+        if status in _UNEXPLAINED and self._is_unbounded(state):
             return Status.UNBOUNDED
         if verdict.doubt and status in _UNEXPLAINED:
             return Status.UNDETERMINED
         if status == Status.MAX_ITERATIONS and not math.isfinite(verdict.residual):
             return Status.NON_FINITE
         return status
+
+    def _is_unbounded(self, state: State) -> bool:
+        verdict = self._monitor.verdict
+        if not verdict.gauge.may_be_unbounded(verdict.x, state.previous):
+            return False
+        return shows_unbounded(self._oracle, verdict.x, state.previous)
 
     def _explain(self, status: Status, message: str | None) -> str:
         """The breakdown's own message or the status's, with what the driver can add to it."""
