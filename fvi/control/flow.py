@@ -201,14 +201,30 @@ def _collocate(A: Array, forcing: Array, widths: Array) -> tuple[Array, Array]:
     integrated = gauss.integrals @ forcing.reshape(count, STAGES, -1)
     stages[..., n:] = (widths[:, None, None] * integrated).reshape(forcing.shape)
     size = STAGES * n
+    scales = np.tile(_row_scales(np.abs(widths[:, None, None, None] * A)), STAGES)[:, None]
     batch = max(2**21 // size**2, 1)
     for first in range(0, count, batch):
         own = slice(first, first + batch)
         scaled = (widths[own, None, None, None] * A[own]).swapaxes(1, 2)
         coupling = (gauss.integrals[:, None, :, None] * scaled[:, None]).reshape(-1, size, size)
-        solved = np.linalg.solve(np.eye(size) - coupling, stages[own].reshape(-1, size, n + extra))
+        solved = np.linalg.solve(
+            scales * (np.eye(size) - coupling), scales * stages[own].reshape(-1, size, n + extra)
+        )
         stages[own] = solved.reshape(-1, STAGES, n, n + extra)
     rates = A @ stages
     rates[..., n:] += forcing
     ends = widths[:, None] * (gauss.weights @ rates.reshape(count, STAGES, -1))
     return stages, ends.reshape(count, n, -1) + np.eye(n, n + extra)
+
+
+def _row_scales(steps: Array) -> Array:
+    """Powers of two for the states' equations, under which no entry of |hA| outweighs the diagonal.
+
+    Elimination then exchanges no rows, so its accuracy does not depend on the states' units.
+    """
+    largest = steps.max(axis=(0, 1))
+    sizes = np.ones(len(largest))
+    for _ in largest:
+        sizes = np.maximum(sizes, (largest * sizes).max(axis=1))
+    scales: Array = np.ldexp(1.0, -np.frexp(sizes)[1])
+    return scales
