@@ -6,7 +6,7 @@ product of slack and multiplier that a step aims at is `target` times the unknow
 
 import numpy as np
 
-from fvi.control.sweeps import order, unsigned
+from fvi.control.sweeps import order
 from fvi.linalg.jit import kernel, summing_kernel
 from fvi.linalg.loops import Field, _at, _clip
 from fvi.validation import Array
@@ -188,21 +188,3 @@ def move(
         u[i] = _clip(u[i] + step * du[i], low, high)
         zl[i] += step * dl
         zu[i] += step * dh
-
-
-@summing_kernel
-def squared_residual(
-    weights: Field, lower: Field, upper: Field, u: Array, F: Array, sizes: Array, force: float
-) -> float:
-    """‖u − P(u − F)‖², with each input in units of its size and the cost in those of `force`.
-
-    `sizes` repeats the inputs' values over one block.
-    """
-    total = 0.0
-    for first in range(0, u.size, sizes.size):
-        for i in range(min(sizes.size, u.size - first)):
-            at = unsigned(first + i)
-            step = F[at] * sizes[i] * sizes[i] / force
-            entry = _clip(step, u[at] - _at(upper, at), u[at] - _at(lower, at)) / sizes[i]
-            total += _at(weights, at) * entry * entry
-    return total

@@ -2,13 +2,16 @@
 
 import copy
 import dataclasses
-from functools import cached_property
+import math
+from functools import cached_property, reduce
 from typing import Any
 
 import numpy as np
 
 from fvi import limits
+from fvi.control import instability
 from fvi.control.coefficients import Coefficient
+from fvi.control.sizes import needed_sizes
 from fvi.control.system import System
 from fvi.control.terminal import TerminalCost
 from fvi.errors import Breakdown, InputError, Status
@@ -115,38 +118,73 @@ class Euler:
 
     def objective(self, u: Array) -> float:
         """The discrete cost."""
-        system, running = self.system, 0.0
-        if system.Q.any():
-            X, end = self.states(u)
-            running += sweeps.quadratic_sum(self.h, system.Q, X[1:])
-        else:
-            end = self.final_state(u)
-        if system.R.any():
-            running += sweeps.quadratic_sum(self.h, system.R, u.reshape(-1, system.inputs))
-        return system.terminal.evaluate(end)[0] + 0.5 * self.comm.sum(float(running))
+        running, end = self._running_cost(u)
+        return (
+            self.system.terminal.evaluate(self.final_state(u) if end is None else end)[0] + running
+        )
+
+    def running_cost(self, u: Array) -> float:
+        """The discrete cost without its terminal part."""
+        return self._running_cost(u)[0]
+
+    def mean_sizes(self, values: Array) -> Array:
+        """The root mean square over time of each input's entries."""
+        picks = map(np.diag, np.eye(self.system.inputs))
+        own = np.array([sweeps.quadratic_sum(self.h, pick, self.rows(values)) for pick in picks])
+        return np.sqrt(self.comm.sum(own) / self.space.end)
+
+    def residual(self, u: Array, gradient: Array, steps: Array, sizes: Array) -> float:
+        """‖(u − P(u − steps·gradient))/sizes‖, with a step and a size for each input."""
+        point = self.space.weights, self.lower, self.upper, u, gradient
+        own = sweeps.squared_residual(*point, self.over_block(steps), self.over_block(1 / sizes))
+        return math.sqrt(self.comm.sum(float(own)))
+
+    @cached_property
+    def transition(self) -> Array:
+        """The derivative of the final state by the initial one."""
+        with np.errstate(all="ignore"):
+            whole: Array = reduce(np.matmul, self._transitions[::-1])
+        return whole
+
+    @cached_property
+    def growth(self) -> float:
+        """About the factor by which the fastest mode grows over the horizon, or 1."""
+        return instability.growth(self)
 
     @cached_property
     def gramian(self) -> Array:
         """Σ hᵢ Sᵢ diag(input_sizes²) Sᵢᵀ: how far the inputs can move the final state."""
-        return self._gramian(self.input_sizes**2)
+        with np.errstate(all="ignore"):
+            return np.tensordot(self.input_sizes**2 * (self.half_ranges > 0), self._gramians, 1)
+
+    @cached_property
+    def reaches(self) -> Array:
+        """A row for each input: about how far one unit of it can move each final state."""
+        with np.errstate(all="ignore"):
+            return np.sqrt(np.diagonal(self._gramians, axis1=1, axis2=2) * self.space.end)
+
+    def curvatures(self, terminal_hessian: Array) -> Array:
+        """For each input, about twice the quadratic cost of one unit of it, at the most."""
+        system, horizon = self.system, self.space.end
+        terminal = (terminal_hessian * self._gramians).sum(axis=(1, 2))
+        return horizon * (np.diag(system.R) + np.abs(terminal)) + self._state_curvatures
+
+    @cached_property
+    def needed_sizes(self) -> tuple[Array, Array]:
+        """A low and a high estimate of each input's size that ignore its bounds. NaN is unknown."""
+        return needed_sizes(self)
 
     @cached_property
     def input_sizes(self) -> Array:
-        """`half_ranges`; for an unbounded input, the size that moves the states by their own."""
-        system, sizes = self.system, self.half_ranges.copy()
-        goal = system.terminal.target if system.final is None else system.final
-        states = np.abs([system.initial, self.free_end, goal]).max(axis=0)
-        for j in np.flatnonzero(np.isinf(sizes)):
-            reach = np.diag(self._gramian(np.eye(system.inputs)[j])) * self.space.end
-            with np.errstate(all="ignore"):
-                ratios = states / np.sqrt(reach)
-            sizes[j] = min(ratios[(ratios > 0) & np.isfinite(ratios)], default=1.0)
-        return np.where(sizes > 0, sizes, 1.0)
+        """`half_ranges`; for an unbounded or fixed input, the size that the data suggest."""
+        has_range = (self.half_ranges > 0) & (self.half_ranges < np.inf)
+        if has_range.all():
+            return self.half_ranges
+        return np.where(has_range, self.half_ranges, np.nan_to_num(self.needed_sizes[1], nan=1.0))
 
-    @cached_property
-    def disparity(self) -> float:
-        """1, or by how much the inputs' sizes differ beyond a factor of 100."""
-        return max(1.0, 0.01 * float(self.input_sizes.max() / self.input_sizes.min()))
+    def rows(self, values: Array) -> Array:
+        """A view of a control with a row for each cell."""
+        return values.reshape(-1, self.system.inputs)
 
     def over_block(self, values: Array) -> Array:
         """A value for each input, repeated over the cells that a kernel handles at a time."""
@@ -177,8 +215,13 @@ class Euler:
 
     def linearised(self, end: Array) -> "Euler":
         """The problem for changes of a control that ends at `end`: its gradient is the Hessian."""
-        root, zero = self.terminal_model(end, self.system.terminal)[1], np.zeros_like(end)
-        terminal = TerminalCost(root @ root.T, zero, zero, None, self.comm)
+        root = self.terminal_model(end, self.system.terminal)[1]
+        return self.homogeneous(root @ root.T)
+
+    def homogeneous(self, terminal_hessian: Array) -> "Euler":
+        """The problem from rest and without drift, with this terminal cost about 0."""
+        zero = np.zeros(self.system.states)
+        terminal = TerminalCost(terminal_hessian, zero, zero, None, self.comm)
         other = copy.copy(self)
         other.system = dataclasses.replace(self.system, initial=zero, terminal=terminal)
         other.drift, other.free_end, other._offsets = zero[None], zero, (zero,) * self.comm.size
@@ -193,21 +236,6 @@ class Euler:
                 "if it is unstable.",
             )
 
-    def require_bounded(self, u: Array) -> None:
-        """Raise `Breakdown` if u is huge, and the cost goes on falling linearly beyond it."""
-        if np.isfinite(self.half_ranges).all():
-            return
-        size = self.comm.max(float(max(u.max(initial=0), -u.min(initial=0))))
-        if size < 1e9 * self.input_sizes.max():
-            return
-        a, b, c = (self.objective(np.clip(k * u, self.lower, self.upper)) for k in (1, 2, 3))
-        if b < a and a - 2 * b + c <= 1e-7 * (a - b):
-            raise Breakdown(
-                Status.UNBOUNDED,
-                f"the cost has no minimum: it is {a:.3g} for a control of size {size:.3g}, and "
-                "keeps falling. Give every input both bounds, or add control_quadratic.",
-            )
-
     def collect(self, own: Array) -> Array:
         """Every rank's small array, along a new first axis."""
         if self.comm.size == 1:
@@ -220,11 +248,36 @@ class Euler:
     def _states(self) -> Array:
         return np.empty((self.cells + 1, self.system.states))
 
-    def _gramian(self, factors: Array) -> Array:
-        own = np.zeros_like(self.to_end)
-        sweeps.add_gramian(self.S, self.space.weights, self.over_block(factors), own.reshape(-1))
+    @cached_property
+    def _gramians(self) -> Array:
+        """Σ hᵢ Sᵢ Sᵢᵀ for each input alone."""
+        own = np.zeros((self.system.inputs, *self.to_end.shape))
+        for part, pick in zip(own, np.eye(len(own)), strict=True):
+            sweeps.add_gramian(self.S, self.space.weights, self.over_block(pick), part.reshape(-1))
         with np.errstate(all="ignore"):
             return self.comm.sum(self.to_end @ own @ self.to_end.T)
+
+    @cached_property
+    def _state_curvatures(self) -> Array:
+        """The part of `curvatures` that is due to the running cost of the state."""
+        system = self.system
+        found: Array = self.space.end**2 * np.abs((system.Q * self._gramians).sum(axis=(1, 2)))
+        if system.Q.any() and (system.A.varies or system.B.varies):
+            # An input may then move the state for a while, and leave no trace at the end.
+            linear = self.homogeneous(np.zeros_like(system.Q))
+            held = [linear.objective(np.tile(pick, self.cells)) for pick in np.eye(system.inputs)]
+            found = np.maximum(found, 2 * np.array(held) - self.space.end * np.diag(system.R))
+        return found
+
+    def _running_cost(self, u: Array) -> tuple[float, Array | None]:
+        """The running cost, and x_K if that took a sweep."""
+        system, running, end = self.system, 0.0, None
+        if system.Q.any():
+            X, end = self.states(u)
+            running += sweeps.quadratic_sum(self.h, system.Q, X[1:])
+        if system.R.any():
+            running += sweeps.quadratic_sum(self.h, system.R, self.rows(u))
+        return 0.5 * self.comm.sum(float(running)), end
 
     def _reach(self, u: Array) -> Array:
         moved = np.empty(self.system.states)

@@ -46,17 +46,13 @@ class InteriorPoint(_Structured):
     def __post_init__(self) -> None:
         flag("nested", self.nested)
 
-    def start(self, oracle: Oracle, x0: Vector, x1: Vector) -> State:
-        state = super().start(oracle, x0, x1)
-        _move_inside(self._operator(oracle.problem), state.x)
-        return state
-
     def _step(self, oracle: Oracle, state: State) -> tuple[float, float]:
         if "newton" not in oracle.cache:
             oracle.cache["newton"] = Mehrotra(self._operator(oracle.problem), oracle)
         newton: Mehrotra = oracle.cache["newton"]
         memory = state.memory
-        if "force" not in memory:
+        if "force" not in memory:  # Not before, so that the driver sees the user's own start.
+            _move_inside(self._operator(oracle.problem), state.x)
             newton.begin(state)
             nested = self.nested and not oracle.given_start
             memory["from_coarser"] = nested and self._start_from_coarser(oracle, state, newton)

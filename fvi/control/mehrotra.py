@@ -13,6 +13,10 @@ from fvi.validation import Array
 
 _barrier = lazy_module("fvi.control.barrier")
 
+#: The proximal term fades to this share of the first force. An unstable mode inflates that force by
+#: its growth squared, which is taken off up to the growth at which no digit of the state is left.
+_SOFTEST, _MOST_GROWTH = 1e-13, 1e16
+
 
 class Mehrotra:
     """The work arrays and factorisation of one run. The state holds all that a step needs."""
@@ -100,8 +104,9 @@ class Mehrotra:
         if (unbounded := np.isinf(euler.half_ranges)).any():
             # No barrier keeps the system regular for these inputs, so a fading proximal term does.
             softness = memory["softness"] * memory["force"] / euler.input_sizes[unbounded] ** 2
-            self._cells(self._diagonal)[:, unbounded] += softness
-            memory["softness"] = max(0.01 * memory["softness"], 1e-13)
+            euler.rows(self._diagonal)[:, unbounded] += softness
+            least = _SOFTEST / min(euler.growth, _MOST_GROWTH) ** 2
+            memory["softness"] = max(0.01 * memory["softness"], least)
         self._riccati.factor(self._diagonal, terminal_hessian)
 
     def _predict(self, state: State, defect: Array) -> float:
@@ -129,8 +134,9 @@ class Mehrotra:
 
     def _size_of(self, slopes: Array) -> float:
         """The root mean square of slopes per input range. It overwrites the corrector."""
-        np.multiply(self._cells(slopes), self._euler.input_sizes, out=self._cells(self._du))
-        return math.sqrt(self._inner(self._du, self._du) / self._euler.space.end)
+        euler = self._euler
+        np.multiply(euler.rows(slopes), euler.input_sizes, out=euler.rows(self._du))
+        return math.sqrt(self._inner(self._du, self._du) / euler.space.end)
 
     def _evaluate(self, state: State) -> None:
         u, _, _, gradient = self._arrays(state)
@@ -141,15 +147,13 @@ class Mehrotra:
         """The residual in units of the inputs' ranges and the first gradient, and as it is."""
         euler, memory = self._euler, state.memory
         u, _, _, gradient = self._arrays(state)
-        point = euler.space.weights, *self._bounds, u, gradient
-        sizes = euler.over_block(euler.input_sizes)
-        relative = _barrier.squared_residual(*point, sizes, memory["force"]) / euler.space.end
-        unit = self._oracle.scale * self._F.cost_unit
-        plain = _barrier.squared_residual(*point, np.ones_like(sizes), unit)
-        relative, plain = euler.comm.sum((relative, plain))
+        sizes, ones = euler.input_sizes, np.ones(euler.system.inputs)
+        relative = euler.residual(u, gradient, sizes**2 / memory["force"], sizes) ** 2
+        relative /= euler.space.end
+        plain = euler.residual(u, gradient, ones / (self._oracle.scale * self._F.cost_unit), ones)
         if (rows := self._riccati.constraints) is not None:
             relative += np.sum((rows @ (euler.system.final - memory["end"])) ** 2)
-        return math.sqrt(relative), math.sqrt(plain)
+        return math.sqrt(relative), plain
 
     def _arrays(self, state: State) -> list[Array]:
         """The control, the multipliers of its lower and upper bounds, and the gradient."""
@@ -159,9 +163,6 @@ class Mehrotra:
 
     def _profile(self, state: State) -> Array:
         return self._F.control(state.memory["profile"])
-
-    def _cells(self, values: Array) -> Array:
-        return values.reshape(-1, self._euler.system.inputs)
 
     def _inner(self, a: Array, b: Array) -> float:
         return self._euler.comm.sum(float(kernels.inner(self._euler.space.weights, a, b)))

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from fvi.control.euler import Euler
-from fvi.control.reach import magnitudes
+from fvi.control.sizes import sizes_from_states
 from fvi.linalg import Vector
 from fvi.operators import LinearOperator, Operator
 from fvi.spaces import Euclidean, ProductSpace
@@ -57,6 +57,12 @@ class ControlOperator(Operator):
             return 0.0
         return self.multiplier_units * x.space.split(x)[1].values
 
+    def miss(self, image: Vector) -> Array:
+        """final − x_K in the states' own units, from a value of F; or zeros. Collective."""
+        if not isinstance(image.space, ProductSpace):
+            return np.zeros(self.euler.system.states)
+        return self.state_units * image.space.split(image)[1].values
+
     @cached_property
     def multiplier_units(self) -> Array:
         """The multiplier in the cost's own units, for a ν of ones. Collective."""
@@ -65,8 +71,11 @@ class ControlOperator(Operator):
     @cached_property
     def state_units(self) -> Array:
         """For each state 1, or less if it is tiny, so that units hide no miss. Collective."""
+        euler, system = self.euler, self.euler.system
+        assert system.final is not None
         with np.errstate(all="ignore"):
-            sizes = 100 * (np.abs(self.euler.system.initial) + magnitudes(self.euler))
+            ranges = np.sqrt(self._input_units**2 @ euler.reaches**2)
+            sizes = 100 * (np.abs([system.initial, euler.free_end, system.final]).sum(0) + ranges)
             return np.where((sizes > 0) & (sizes < 1), 2.0 ** np.ceil(np.log2(sizes)), 1.0)
 
     @cached_property
@@ -81,10 +90,17 @@ class ControlOperator(Operator):
             return 1.0
         slopes = euler.space.zeros()
         for sign in (-1, 1):
-            u = np.clip(np.tile(sign * euler.input_sizes, euler.cells), euler.lower, euler.upper)
+            u = np.clip(np.tile(sign * self._input_units, euler.cells), euler.lower, euler.upper)
             euler.gradient(u, 0.0, slopes.values)
             size = max(size, euler.space.norm(slopes) / math.sqrt(euler.space.end))
         return 2.0 ** math.ceil(math.log2(size)) if 0 < size < 1 else 1.0
+
+    @cached_property
+    def _input_units(self) -> Array:
+        """The input sizes behind F's units. A checkpoint knows F, so these must never change."""
+        sizes = self.euler.half_ranges
+        sizes = np.where(np.isinf(sizes), sizes_from_states(self.euler), sizes)
+        return np.where(sizes > 0, sizes, 1.0)
 
 
 class _Hessian(LinearOperator):

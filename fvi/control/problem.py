@@ -8,26 +8,33 @@ from weakref import WeakKeyDictionary
 
 import numpy as np
 
-from fvi.control import reach, rounding, structure
+from fvi.control import instability, reach, structure
 from fvi.control.euler import Euler
+from fvi.control.gauge import ControlGauge
 from fvi.control.interior_point import InteriorPoint
 from fvi.control.operator import ControlOperator
+from fvi.control.refusal import Refusal
 from fvi.control.result import ControlResult, Trajectory
 from fvi.control.stiffness import mesh_warning
 from fvi.control.system import System, make_system
 from fvi.control.terminal_newton import TerminalNewton
+from fvi.control.units import Yardstick
 from fvi.driver import Model, Result, Settings, run
 from fvi.errors import Breakdown, InputError, Status
 from fvi.linalg import Comm, Vector
-from fvi.methods import Method, Oracle, State
+from fvi.methods import Method, Oracle
 from fvi.operators import Operator
 from fvi.sets import Box, ConvexSet, Product
 from fvi.spaces import L2, Euclidean
 from fvi.validation import Array, describe, number
 
-_AT_ROUNDING = (
-    "the residual {:.1e} is above the tolerance but at F's rounding level: a duality gap shows "
-    "that the cost is optimal."
+#: Endings that owe nothing to an unstable system, or that name it already.
+_EXPLAINED = (
+    Status.CONVERGED,
+    Status.STOPPED,
+    Status.INTERRUPTED,
+    Status.UNBOUNDED,
+    Status.NON_FINITE,
 )
 
 
@@ -128,6 +135,7 @@ class LinearControl(Model):
         else:
             self._operator = ControlOperator(self._arrival.euler, self._arrival.control)
         self._euler = self._operator.euler
+        self._yardstick = Yardstick(self._euler)
         self._multipliers: WeakKeyDictionary[Vector, Array | float] = WeakKeyDictionary()
         self.controls, self.horizon = self._euler.space, self._euler.space.end
         self.states, self.inputs = system.states, system.inputs
@@ -190,18 +198,10 @@ class LinearControl(Model):
             advice = mesh_warning(self._euler.system, self.controls)
         if advice is not None and self.controls.comm.rank == 0:
             warnings.warn(advice, RuntimeWarning, stacklevel=3)
-        # Every control within tiny bounds has a tiny residual.
-        shrinking = min(1.0, 100 * float(self._euler.input_sizes.min()))
-        if not isinstance(method, InteriorPoint | TerminalNewton):  # These know the inputs' units.
-            shrinking /= self._euler.disparity
-        settings = dataclasses.replace(settings, tol=shrinking * settings.tol)
         if (refusal := self._out_of_reach(settings.tol)) is None:
             plain = run(self, method, settings)
         else:
             plain = run(self, refusal, Settings(tol=settings.tol))
-        stuck = plain.status in (Status.STAGNATED, Status.LINEAR_SOLVE_FAILED)
-        if stuck and self.select is None and self._is_optimal(plain.x):
-            plain.status, plain.message = Status.CONVERGED, _AT_ROUNDING.format(plain.residual)
         if plain.converged and self._operator.is_gradient:
             self._euler.require_convex(plain.x.values)
         if plain.status == Status.NON_FINITE:
@@ -209,6 +209,8 @@ class LinearControl(Model):
                 self._euler.require_finite(self._euler.free_end)
             except Breakdown as overflow:  # No other start would help.
                 plain.message = overflow.message
+        if plain.status not in _EXPLAINED:
+            plain.message = instability.note(self._euler.growth, plain.message)
         if advice is not None and not plain.converged:
             plain.message += f" {advice}"
         with np.errstate(all="ignore"):  # The status has reported any overflow.
@@ -216,10 +218,8 @@ class LinearControl(Model):
         result.method, result.seconds = method.name, time.perf_counter() - began
         return result
 
-    def _is_optimal(self, x: Vector) -> bool:
-        return rounding.is_optimal(
-            self._euler, self._control(x).values, self._operator.multiplier(x)
-        )
+    def _gauge(self, oracle: Oracle, start_size: float) -> ControlGauge:
+        return ControlGauge(oracle, start_size, self._operator, self._yardstick)
 
     def _out_of_reach(self, tolerance: float) -> Method | None:
         """A stand-in for the method that ends at the closest approach, if that is not enough."""
@@ -227,7 +227,8 @@ class LinearControl(Model):
         if self._operator.is_gradient or (arrival and arrival.searched is None):
             return None
         try:
-            nearest = reach.shortfall(self._euler, tolerance * self._operator.state_units)
+            with np.errstate(all="ignore"):
+                nearest = reach.shortfall(self._euler, tolerance * self._yardstick.state_sizes())
         except Breakdown:  # The method meets the same overflow, and reports it.
             return None
         if nearest is None:
@@ -240,7 +241,7 @@ class LinearControl(Model):
             f"the final state cannot be reached{searched}: a distance of {nearest.distance:.6g} "
             f"remains at t = {self.horizon:.6g}. {remedy}, or use target and terminal_quadratic."
         )
-        return _Refusal(control=nearest.control, message=message)
+        return Refusal(control=nearest.control, message=message)
 
     def _explain(self, result: Result, tol: float, advice: str | None) -> ControlResult:
         euler, final = self._euler, self._euler.system.final
@@ -312,23 +313,6 @@ class LinearControl(Model):
 
     def _whole(self, rows: Array) -> Array:
         return self.controls.comm.concatenate(rows).reshape(-1, self.states)
-
-
-@dataclasses.dataclass(frozen=True, kw_only=True)
-class _Refusal(Method):
-    """Ends a run at once, at the control that comes closest to an unreachable final state."""
-
-    control: Array
-    message: str
-
-    def start(self, oracle: Oracle, x0: Vector, x1: Vector) -> State:
-        for point in (x0, x1):
-            point.values[:] = 0.0
-            point.values[: self.control.size] = self.control
-        return State.at(x0, x1)
-
-    def advance(self, oracle: Oracle, state: State) -> None:
-        raise Breakdown(Status.UNREACHABLE, self.message)
 
 
 def _is_free(horizon: Any, system: System) -> bool:

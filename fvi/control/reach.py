@@ -1,6 +1,5 @@
 """Whether a final state can be reached, and how soon."""
 
-import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -19,6 +18,10 @@ _MAX_UPDATES = 300
 _MAX_MESHES = 3000
 #: The search gives up this far beyond the first horizon that it could not rule out at once.
 _MAX_GROWTH = 1e9
+#: Where the state never moves, it gives up at this horizon, which is beyond any choice of units.
+_ENDLESS = 1e30
+#: The state hardly moves while its way to `final` changes by less than this share.
+_HARDLY = 0.1
 
 
 @dataclass(frozen=True)
@@ -74,7 +77,7 @@ def approach(
         u, spare = spare, u
         end = euler.final_state(u)
         distance = float(np.linalg.norm(end - cost.target))
-        close = enough is not None and bool(np.linalg.norm((end - cost.target) / enough) <= 1)
+        close = enough is not None and bool((np.abs(end - cost.target) <= enough).all())
         arrived = close or arrives(euler, end)
         # The error times the range of u bounds how much further the cost can fall.
         settled = progress.error * progress.force * euler.space.end <= 1e-9 * cost.evaluate(end)[0]
@@ -146,7 +149,7 @@ class _Search:
     def __init__(self, discretise: Callable[[float], Euler]) -> None:
         self._discretise = discretise
         self._meshes = 0
-        self._longest = math.inf
+        self._longest = _ENDLESS
         self.searched, self.too_coarse = 0.0, False
 
     def first(self) -> tuple[Euler, Array]:
@@ -161,11 +164,9 @@ class _Search:
             raise InputError('horizon "minimize" needs a final state other than the initial one')
         self._measure_rates(euler)
         for _ in range(100):
-            change = abs(_clearance(euler, normal) / (normal @ normal) - 1)
-            if change <= 0.1 and self._rate * euler.space.end <= 0.1:
+            if self._hardly_moves(euler):
                 break
             euler = self._discretise(euler.space.end / 8)
-        self._longest = _MAX_GROWTH * max(euler.space.end, 1.0)
         return euler, normal
 
     def touch(self, euler: Euler, normal: Array) -> tuple[Euler, float | None]:
@@ -184,12 +185,20 @@ class _Search:
             if next_gap <= 0:
                 return self._root(normal, (time, gap), (time + stride, next_gap), following), rate
             euler, time, gap = following, time + stride, next_gap
+            if self._longest == _ENDLESS and not self._hardly_moves(euler):
+                self._longest = _MAX_GROWTH * max(time, 1.0)
             nearest = min(nearest, (gap, euler), key=lambda pair: pair[0])
             stride = 0.5 * time / max(1.0, self._frequency * time)
             if rate > 0:  # Just past the secant's root, so that a brief touch is not missed.
                 stride = min(stride, 1.05 * gap / rate + 1e-9 * time)
         self.searched = time
         return nearest[1], None
+
+    def _hardly_moves(self, euler: Euler) -> bool:
+        assert euler.system.final is not None
+        way = euler.system.initial - euler.system.final
+        change = abs(_clearance(euler, way) / (way @ way) - 1)
+        return bool(change <= _HARDLY and self._rate * euler.space.end <= _HARDLY)
 
     def _root(
         self, normal: Array, before: tuple[float, float], after: tuple[float, float], euler: Euler

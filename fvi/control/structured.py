@@ -5,6 +5,7 @@ from abc import abstractmethod
 from dataclasses import dataclass
 
 from fvi.control.operator import ControlOperator
+from fvi.control.rays import require_bounded
 from fvi.errors import Breakdown, InputError, Status
 from fvi.linalg import Vector
 from fvi.methods import Method, Oracle, State
@@ -15,6 +16,10 @@ _PATIENCE, _PATIENCE_AT_ROUNDING = 30, 3
 
 #: Below this error a singular Newton system may throw the iterate far off, so the best is kept.
 _DELICATE = 1e-5
+
+#: Below the first, errors within the second factor of each other differ only by rounding. The later
+#: iterate is then the better, for it still gains in the directions that this rounding hides.
+_NOISY, _ALIKE = 1e-13, 30
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -27,10 +32,7 @@ class _Structured(Method):
 
     def start(self, oracle: Oracle, x0: Vector, x1: Vector) -> State:
         state = State.at(x0, x1, least=math.inf, least_at=0)
-        # With tiny bounds any start has a tiny residual, so only the user's own is checked.
-        # Even that is not, if the residual would hardly see the input with the largest range.
-        alike = self._operator(oracle.problem).euler.disparity == 1
-        state.estimate = math.nan if oracle.given_start and alike else math.inf
+        state.estimate = math.nan if oracle.given_start else math.inf
         return state
 
     def advance(self, oracle: Oracle, state: State) -> None:
@@ -60,15 +62,22 @@ class _Structured(Method):
         F, memory = self._operator(oracle.problem), state.memory
         # The residual spares checks that would fail, but may be stuck at its rounding level.
         state.estimate = min(max(error, residual), 100 * error) * oracle.scale
-        F.euler.require_bounded(F.control(state.x))
+        require_bounded(F.euler, F.control(state.x))
         if error < 0.5 * memory["least"]:
             memory["least"], memory["least_at"] = error, state.iteration
-        if error < memory.get("best_error", _DELICATE):
+        best_error = memory.get("best_error", _DELICATE)
+        if error < (_ALIKE * best_error if best_error < _NOISY else best_error):
             best = memory.get("best") or state.x.space.zeros()
-            memory["best"], memory["best_error"] = best.assign((1.0, state.x)), error
+            memory["best"] = best.assign((1.0, state.x))
+            memory["best_error"] = min(error, best_error)
         thrown_off = memory["least"] < 1e-10 and error > 1e3 * memory["least"]
         patience = _PATIENCE_AT_ROUNDING if thrown_off or memory["least"] <= 1e-15 else _PATIENCE
-        if state.iteration - memory["least_at"] >= patience:
+        idle = state.iteration - memory["least_at"]
+        if idle >= patience and not thrown_off:
+            # An unstable mode inflates the first force by its growth squared. The proximal term
+            # starts from that force, and takes up to a step for each digit to fade.
+            patience = round(min(patience + 2 * math.log10(F.euler.growth), _PATIENCE))
+        if idle >= patience:
             raise Breakdown(
                 Status.STAGNATED,
                 f"{patience} steps have gained nothing on a relative residual of "

@@ -291,3 +291,17 @@ def quadratic_sum(h: Array, W: Array, V: Array) -> float:
                     part += h[row(h, cell)] * V[cell, r] * V[cell, c]
                 total += W[r, c] * part
     return total
+
+
+@summing_kernel
+def squared_residual(
+    weights: Field, lower: Field, upper: Field, u: Array, F: Array, steps: Array, scales: Array
+) -> float:
+    """‖scales (u − P(u − steps F))‖², where both repeat the inputs' values over one block."""
+    total = 0.0
+    for first in range(0, u.size, steps.size):
+        for i in range(min(steps.size, u.size - first)):
+            at = unsigned(first + i)
+            move = _clip(F[at] * steps[i], u[at] - _at(upper, at), u[at] - _at(lower, at))
+            total += _at(weights, at) * (move * scales[i]) ** 2
+    return total

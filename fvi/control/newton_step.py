@@ -1,0 +1,169 @@
+"""One more Newton correction of a control."""
+
+import math
+from typing import TypeAlias
+
+import numpy as np
+from numpy.typing import NDArray
+
+from fvi.control.euler import Euler
+from fvi.control.riccati import Riccati
+from fvi.control.units import Units
+from fvi.driver.correction import Correction
+from fvi.errors import InputError
+from fvi.validation import Array
+
+#: Some of this rank's entries, or `None` for all.
+_Indices: TypeAlias = NDArray[np.intp] | None
+
+#: The curvature added to free entries, in the input's units. Where many controls are optimal it
+#: picks the nearest. It is the root of the rounding unit, so that it magnifies rounding little.
+_PROXIMAL = 1e-8
+
+#: The curvature that holds an entry on its bound, in the same units. It exceeds any cost's.
+_RIGID = 1e60
+
+#: A correction that decides a verdict is refined at most so often, and is done once the residual
+#: that it leaves is below this. That is well within the accuracy that the driver asks for.
+_REFINEMENTS, _LEFT_OVER = 8, 1e-8
+
+#: Rounding may drown the gradient of a control that is to be checked. So an entry counts as held by
+#: a bound only within this share of the input's size from it.
+_NEAR = 1e-6
+
+#: A singular value below this share of the largest is rounding error.
+_SINGULAR = 1e-13
+
+#: Woodbury's formula cancels most of its right side. Each further pass removes that rounding.
+_PASSES = 3
+
+
+class NewtonStep:
+    """Solves for the correction d of u. Every method is collective.
+
+    Each step solves (D + H)d = right for the cost's Hessian H, and moves a fixed final state by
+    its `miss`. The diagonal D stands for the bounds.
+    """
+
+    def __init__(self, euler: Euler, units: Units, u: Array, gradient: Array, miss: Array) -> None:
+        self._euler, self._units, self._u, self._gradient = euler, units, u, gradient
+        self._miss, system = miss, euler.system
+        self._is_low_rank = not (system.Q.any() or (system.R - np.diag(system.R.diagonal())).any())
+        # For an input whose gradient does not matter, any curvature gives the nearest control.
+        matters = units.steps > 0
+        costs = matters * units.inputs**2 / np.where(matters, units.steps, 1.0)
+        self._curvatures = np.where(matters, costs, costs.max() or 1.0) / units.inputs**2
+
+    def first(self) -> Correction | None:
+        """Newton's step for slack × gradient = 0, as in Coleman and Li's affine scaling.
+
+        It needs no guess of the active bounds, which is hard where a singular arc begins. Of a
+        bang-bang control it touches only the entries that can move.
+        """
+        euler, u, gradient, at = self._euler, self._u, self._gradient, None
+        if self._is_low_rank:
+            can_move = (u > euler.lower) | (gradient < 0)
+            can_move &= (u < euler.upper) | (gradient > 0)
+            if not can_move.all():
+                at = np.flatnonzero(can_move)
+                u, gradient = u[at], gradient[at]
+        low, high = (_entries(bound, at) - u for bound in (euler.lower, euler.upper))
+        diagonal = np.where(gradient > 0, low, high)
+        np.abs(np.divide(gradient, diagonal, out=diagonal), out=diagonal)
+        curvatures = self._each(self._curvatures, at)
+        np.fmin(diagonal, _RIGID * curvatures, out=diagonal)
+        diagonal += _PROXIMAL * curvatures
+        if self._solve(diagonal, d := -gradient, self._miss, at) is None:
+            return None
+        return self._measure(np.clip(d, low, high, out=d), at)
+
+    def checked(self) -> Correction | None:
+        """Active-set steps until the residual at u + d, too fine to be formed, is negligible.
+
+        What remains of it counts as error, so neither a wrong guess of the active bounds nor an
+        inaccurate solve can make the correction look small. So does the final state's change.
+        """
+        euler, units, linear = self._euler, self._units, self._euler.linearised(self._units.end)
+        low, high = euler.lower - self._u, euler.upper - self._u
+        steps, near = self._each(units.steps, None), self._each(_NEAR * units.inputs, None)
+        d, slopes, pull = np.zeros_like(self._u), self._gradient.copy(), np.zeros_like(units.end)
+        miss, best = self._miss, None
+        for _ in range(_REFINEMENTS):
+            trial = d - np.clip(steps * slopes, -near, near)
+            is_held = (trial <= low) | (trial >= high)
+            diagonal = np.where(is_held, _RIGID, _PROXIMAL) * self._each(self._curvatures, None)
+            step = np.where(is_held, diagonal * (np.clip(trial, low, high) - d), -slopes)
+            if (change := self._solve(diagonal, step, miss, None)) is None:
+                return None
+            d, pull = d + step, pull + change
+            move = linear.gradient(d, pull, slopes)
+            slopes += self._gradient
+            if euler.system.final is not None:
+                miss = self._miss - move
+            residual = self._measure(np.clip(steps * slopes, d - high, d - low), None)
+            left = math.hypot(residual.relative, *units.in_states(miss))
+            if best is None or left < best[0]:
+                found = self._measure(d, None)
+                relative = math.hypot(found.relative, left, *units.in_states(move))
+                best = left, Correction(found.size, relative)
+            if not left > _LEFT_OVER:
+                break
+        return None if best is None else best[1]
+
+    def _solve(self, diagonal: Array, right: Array, miss: Array, at: _Indices) -> Array | None:
+        """Overwrite `right` with the step of the entries `at`, and return the multiplier's."""
+        if self._is_low_rank:
+            return self._solve_low_rank(diagonal, right, miss, at)
+        try:
+            riccati = Riccati(self._euler)
+        except InputError:  # There is no memory for it, which must not cost the answer.
+            return None
+        riccati.factor(diagonal, self._units.root @ self._units.root.T)
+        return riccati.solve(right, miss)[1]
+
+    def _solve_low_rank(self, diagonal: Array, right: Array, miss: Array, at: _Indices) -> Array:
+        """By Woodbury's formula, which has one unknown for each state."""
+        euler, root, is_fixed = self._euler, self._units.root, self._euler.system.final is not None
+        rows = np.eye(miss.size) if is_fixed else root.T
+        S = rows @ euler.to_end @ (euler.S if at is None else euler.S[:, at])
+        diagonal += self._each(np.diag(euler.system.R), at)
+        shares = _entries(euler.space.weights, at) / diagonal
+        # The Gramian is kept as a factor: on an unstable system its square has no digits left.
+        own = np.linalg.qr((S * np.sqrt(shares)).T, mode="r")
+        give, weights = float(not is_fixed), np.zeros(len(rows))
+        inverse = _inverse_root(np.vstack([*euler.comm.allgather(own), give * np.eye(len(rows))]))
+        for _ in range(_PASSES):
+            excess = euler.comm.sum(S @ (shares * right)) - rows @ miss - give * weights
+            change = inverse @ (excess @ inverse)
+            right -= change @ S
+            weights += change
+        right /= diagonal
+        pull: Array = weights - root @ (miss @ root) if is_fixed else np.zeros_like(miss)
+        return pull
+
+    def _measure(self, d: Array, at: _Indices) -> Correction:
+        euler = self._euler
+        squares = _entries(euler.space.weights, at) * d**2
+        scaled = float(np.sum(squares / self._each(self._units.inputs**2, at)))
+        size, relative = euler.comm.sum((float(squares.sum()), scaled))
+        return Correction(math.sqrt(size), math.sqrt(relative / euler.space.end))
+
+    def _each(self, values: Array, at: _Indices) -> Array:
+        """A value for each input, spread over the entries `at`."""
+        if values.size == 1:
+            return values
+        return np.tile(values, self._euler.cells) if at is None else values[at % values.size]
+
+
+def _entries(field: Array | float, at: _Indices) -> Array | float:
+    return field if at is None or isinstance(field, float) else field[at]
+
+
+def _inverse_root(factor: Array) -> Array:
+    """V with VVᵀ = (factorᵀ factor)⁻¹ in any units, without what only rounding determines."""
+    scales = np.linalg.norm(factor, axis=0)
+    scales[scales == 0] = 1.0
+    _, values, vectors = np.linalg.svd(factor / scales, full_matrices=False)
+    kept = values > _SINGULAR * values.max(initial=0)
+    root: Array = vectors[kept].T / values[kept] / scales[:, None]
+    return root

@@ -1,0 +1,51 @@
+"""How large each input has to be, judged from the problem's data and not from its bounds."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from fvi.errors import InputError
+from fvi.validation import Array
+
+if TYPE_CHECKING:
+    from fvi.control.euler import Euler
+
+
+def sizes_from_states(euler: "Euler") -> Array:
+    """For each input, the least size that moves some state by that state's own size, or NaN."""
+    system = euler.system
+    goal = system.terminal.target if system.final is None else system.final
+    states = np.abs([system.initial, euler.free_end, goal]).max(axis=0)
+    sizes: Array = np.fmin.reduce(_ratios(states, euler.reaches), axis=1)
+    return sizes
+
+
+def needed_sizes(euler: "Euler") -> tuple[Array, Array]:
+    """A low and a high estimate of each input's size, or NaN where nothing tells. Collective.
+
+    One comes from the states. The other is the size at which the cost's curvature balances its
+    linear term. An input that has neither gets the size at which it costs as much as the others.
+    """
+    system, from_states = euler.system, sizes_from_states(euler)
+    price = system.terminal.linear if system.final is None else np.zeros(system.states)
+    if system.final is None and np.isnan(from_states).any():
+        try:
+            with np.errstate(all="ignore"):
+                price = system.terminal.evaluate(euler.free_end)[1]
+        except (ArithmeticError, ValueError) as error:  # The user never asked for this point.
+            if isinstance(error, InputError):
+                raise
+    with np.errstate(all="ignore"):
+        curvatures = euler.curvatures(system.terminal.quadratic)
+        from_cost = _ratios(euler.reaches @ np.abs(price), curvatures)
+        low, high = np.fmin(from_states, from_cost), np.fmax(from_states, from_cost)
+        others = np.fmax.reduce(curvatures * np.minimum(high, euler.half_ranges) ** 2)
+        as_dear = np.sqrt(_ratios(others, curvatures))
+    return np.where(np.isnan(low), as_dear, low), np.where(np.isnan(high), as_dear, high)
+
+
+def _ratios(above: Array, below: Array) -> Array:
+    """The quotients, with NaN for any that is 0 or infinite."""
+    with np.errstate(all="ignore"):
+        ratios = above / below
+    return np.where((ratios > 0) & np.isfinite(ratios), ratios, np.nan)
