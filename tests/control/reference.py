@@ -106,3 +106,18 @@ def random_system(seed, kind, cost, cells=120):
             -1
         ]
     return data
+
+
+def rescaled(data, inputs=1.0, states=1.0, cost=1.0, time=1.0):
+    """The same problem, with the numbers for each input and state, the cost and time multiplied."""
+    n, m = np.shape(data["B"])
+    x, u = np.ones(n) * states, np.ones(m) * inputs
+    factors = {"A": np.outer(x, 1 / x) / time, "B": np.outer(x, 1 / u) / time, "drift": x / time}
+    factors |= {"initial": x, "final": x, "target": x, "lower": u, "upper": u}
+    factors |= {"terminal_linear": cost / x, "terminal_quadratic": cost / np.outer(x, x)}
+    factors["state_quadratic"] = cost / np.outer(x, x) / time
+    factors["control_quadratic"] = cost / np.outer(u, u) / time
+    changed = {key: factors[key] * np.array(data[key]) for key in factors.keys() & data.keys()}
+    if data["horizon"] != "minimize":
+        changed["horizon"] = time * data["horizon"]
+    return data | changed

@@ -9,6 +9,7 @@ from scipy.optimize import lsq_linear
 
 import fvi
 from fvi.control import LinearControl
+from fvi.errors import Breakdown, Status
 from fvi.linalg import Comm
 from tests.control.reference import (
     DOUBLE_INTEGRATOR,
@@ -109,7 +110,9 @@ def test_an_inverted_pendulum_converges_at_its_rounding_level(weight):
     result = fvi.solve(LinearControl(**data))
     assert "rounding" in result.message
     assert result.objective == pytest.approx(piqp_optimum(data), rel=1e-9)
-    assert fails(LinearControl(**data | {"horizon": 20, "cells": 10**4})).status == "stagnated"
+    longer = fails(LinearControl(**data | {"horizon": 20, "cells": 10**4}))
+    assert longer.status == "undetermined"
+    assert "system is unstable" in longer.message
 
 
 @BOTH
@@ -133,10 +136,138 @@ def test_an_unbounded_problem(method, change):
     assert fails(LinearControl(**data | change, cells=30), method).status == "unbounded"
 
 
+def test_a_papers_method_finds_the_ray_too():
+    data = ROCKET_CAR | {"upper": None, "terminal_quadratic": 0, "terminal_linear": [-1, 0]}
+    assert (
+        fails(LinearControl(**data, cells=30), "extragradient", max_iter=50).status == "unbounded"
+    )
+
+
 @BOTH
 def test_a_distant_target_is_not_called_unbounded(method):
     data = ROCKET_CAR | {"lower": None, "upper": None, "target": [1e12, 0], "control_quadratic": 1}
     assert fvi.solve(LinearControl(**data), method).converged
+
+
+@BOTH
+@pytest.mark.parallel
+@pytest.mark.parametrize("weight", [1e-18, 1e-24])
+def test_a_weak_quadratic_term_is_not_called_unbounded(method, weight):
+    # The least of ½wx² − x is at 1/w, further out than either method can follow.
+    data = ROCKET_CAR | {"lower": None, "upper": None, "cells": 20}
+    data |= {"terminal_quadratic": [weight, 1], "terminal_linear": [-1, 0]}
+    with warnings.catch_warnings(action="ignore", category=fvi.ConvergenceWarning):
+        result = fvi.solve(LinearControl(**data), method)
+    assert result.status != "unbounded"
+    assert np.abs(result.x.gather()).max() > 1e11
+
+
+@BOTH
+def test_a_huge_answer_under_a_users_cost_is_not_called_unbounded(method):
+    def cost(x):
+        return 0.5e-12 * x[0] ** 2 - x[0], 1e-12 * x - 1
+
+    problem = LinearControl(0, 1, initial=1, horizon=1, cells=5, terminal_cost=cost)
+    assert fvi.solve(problem, method).objective == pytest.approx(-0.5e12, rel=1e-9)
+
+
+def test_a_price_on_a_fixed_final_state_is_no_ray():
+    problem = LinearControl(**TRANSFER | {"upper": None}, cells=20, terminal_linear=[-1, 0])
+    assert fails(problem, x0=1e14, max_iter=1).status == "max-iterations"
+
+
+def test_a_large_multiplier_is_no_ray():
+    problem = LinearControl(**TRANSFER, cells=12, control_quadratic=1e9)
+    result = fails(problem, "safeguarded-newton", x0=0.3, tol=1e-5, max_iter=200)
+    assert result.status != "unbounded"
+
+
+def inverted_pendulum(exponent, cost, cells=200):
+    """Its unstable mode grows by about exp(exponent)."""
+    data = {"A": [[0, 1], [4, 0]], "B": [[0], [1]], "initial": [0.1, 0], "cells": cells}
+    weights = {"state": np.eye(2), "terminal": np.eye(2), "control": np.eye(1)}
+    data |= {f"{name}_quadratic": weights[name] for name in weights if name in cost}
+    data |= {"final": [0, 0]} if "final" in cost else {}
+    data |= {"lower": -1, "upper": 1} if "bounded" in cost else {}
+    return data | {"horizon": exponent / 2, "grading": 1.1}
+
+
+@pytest.mark.parametrize(
+    "cost",
+    [
+        "state control",
+        "state bounded",
+        "terminal control bounded",
+        pytest.param("state control final bounded", marks=pytest.mark.parallel),
+        pytest.param("control final", marks=pytest.mark.parallel),
+    ],
+)
+@pytest.mark.filterwarnings("ignore:.*cells are too few")
+def test_an_unstable_system_is_solved_or_blamed(cost):
+    for exponent in (5, 15, 20):
+        data = inverted_pendulum(exponent, cost)
+        problem = LinearControl(**data)
+        result = fvi.solve(problem)
+        assert result.objective == pytest.approx(piqp_optimum(data), rel=1e-6)
+        if "final" in data:
+            assert problem.state(result)[-1] == pytest.approx([0, 0], abs=1e-7)
+    for exponent in (35, 60):
+        assert (
+            "system is unstable"
+            in fails(LinearControl(**inverted_pendulum(exponent, cost))).message
+        )
+
+
+@pytest.mark.parallel
+def test_a_final_state_is_doubted_only_beyond_the_tolerance():
+    data = inverted_pendulum(28, "control final", cells=1000)
+    problem = LinearControl(**data)
+    assert problem.state(fvi.solve(problem, tol=1e-2))[-1] == pytest.approx([0, 0], abs=1e-3)
+    assert fails(problem, tol=1e-5).status == "undetermined"
+
+
+@pytest.mark.parallel
+def test_an_equilibrium_that_rounding_would_upset_is_doubted():
+    # The start is on the stable line, so u = 0 is optimal and nothing shows in any residual.
+    data = inverted_pendulum(36, "control", cells=2000) | {"initial": [0.1, -0.2]}
+    result = fails(LinearControl(**data))
+    assert (result.status, result.residual) == ("undetermined", 0)
+    assert "rounding in the control changes the final state" in result.message
+
+
+class Stuck(fvi.methods.Method):
+    def advance(self, oracle, state):
+        raise Breakdown(Status.STAGNATED, "no step was tried.")
+
+
+@pytest.mark.parametrize("cost", ["state control bounded", "terminal control"])
+def test_a_drowned_gradient_excuses_no_wrong_control(cost):
+    # Both controls hold the pendulum, and rounding makes both residuals larger than the control.
+    data = inverted_pendulum(21, cost, cells=1000)
+    problem = LinearControl(**data)
+    right = fvi.solve(problem)
+    other = data | {"state_quadratic": data.get("state_quadratic", 0) + np.eye(2)}
+    wrong = fvi.solve(LinearControl(**other))
+    assert fvi.solve(problem, Stuck(), x0=right).converged
+    result = fails(problem, Stuck(), x0=wrong)
+    assert result.status == "undetermined"
+    assert result.error_estimate == pytest.approx(
+        problem.controls.distance(right.x, wrong.x), rel=0.01
+    )
+
+
+def test_growth_that_the_answer_shares_is_no_cause_for_doubt():
+    data = {"initial": 1, "horizon": 40, "cells": 4000, "lower": -1, "upper": 1}
+    result = fvi.solve(LinearControl(1, 1, **data, terminal_linear=-1))
+    assert result.objective == pytest.approx(1 - 2 * 1.01**4000, rel=1e-10)
+
+
+def test_a_run_that_ends_early_names_the_instability():
+    assert (
+        "system is unstable"
+        in fails(LinearControl(**inverted_pendulum(12, "state")), max_iter=1).message
+    )
+    assert "unstable" not in fails(LinearControl(**SINGULAR_ARC), max_iter=1).message
 
 
 @pytest.mark.parametrize("seed", [2, 3, pytest.param(21, marks=pytest.mark.parallel)])
