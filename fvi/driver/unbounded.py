@@ -6,6 +6,8 @@ z at which F still points back along the ray rules out all solutions for a long 
 
 import math
 
+import numpy as np
+
 from fvi.errors import Breakdown
 from fvi.linalg import Vector
 from fvi.methods import Oracle
@@ -68,10 +70,8 @@ def _is_valley(oracle: Oracle, base: Vector, ray: Vector) -> bool:
     oracle.project(far, (1.0, base), (reach, ray))
     if not space.distance(far, base) > reach / 2:
         return False
-    # The valley's width is the distance over which F changes by its own size, off the floor.
-    across = space.random()
-    across.assign((1.0, ray), (0.5 / space.norm(across), across))
-    reach = _FAR * natural_length(oracle, base, first, across / space.norm(across))
+    if (reach := _FAR * _width(oracle, base, first, ray)) == math.inf:
+        return False
     oracle.project(far, (1.0, base), (reach, ray))
     if not try_to_evaluate(oracle, far, image):
         return False
@@ -80,3 +80,18 @@ def _is_valley(oracle: Oracle, base: Vector, ray: Vector) -> bool:
     # Along a multiplier the slope also stays, but F grows across the ray and proves nothing.
     is_along = -far_slope > _CLEARED * reach * safe_norm(image)
     return is_along and 2 * near_slope < far_slope < near_slope / 2
+
+
+def _width(oracle: Oracle, base: Vector, first: Vector, ray: Vector) -> float:
+    """How far off the floor the weakest equation changes by its size `first` at `base`."""
+    space = oracle.space
+    across, point, image = space.random(), space.zeros(), space.zeros()
+    across.assign((1.0, ray), (0.5 / space.norm(across), across))
+    across /= space.norm(across)
+    narrowest = natural_length(oracle, base, first, across)
+    oracle.project(point, (1.0, base), (_FAR * narrowest, across))
+    if not try_to_evaluate(oracle, point, image):
+        return math.inf
+    change = np.abs(image.values - first.values)
+    shares = np.abs(first.values[change > 0]) / change[change > 0]
+    return narrowest * max(_FAR * space.comm.max(float(shares.max(initial=0))), 1.0)

@@ -11,7 +11,7 @@ from fvi.driver.scale import measure_scale
 from fvi.errors import Breakdown, InputError
 from fvi.fem import assembly, dofs
 from fvi.fem.equation import Equation, Terms
-from fvi.fem.gauges import ControlGauge
+from fvi.fem.gauges import TrackingGauge
 from fvi.fem.hierarchy import COARSEST, Level
 from fvi.fem.meshes.building import dolfinx
 from fvi.fem.problem import MeshProblem, portable_bounds
@@ -70,9 +70,9 @@ class _Control(MeshProblem):
         coarser = self.coarser() if self._equation.level.vertices > 4 * COARSEST else None
         return None if coarser is None else measure_scale(Oracle(coarser))
 
-    def _gauge(self, oracle: Oracle, start_size: float) -> ControlGauge:
+    def _gauge(self, oracle: Oracle, start_size: float) -> TrackingGauge:
         target_size = math.sqrt(self._step_width * self.F.target_square)
-        return ControlGauge(oracle, start_size, self.F, target_size)
+        return TrackingGauge(oracle, start_size, self.F, target_size)
 
     def _former_error(self, x: Vector, size: float) -> float:
         return self.F.plain_rounding(size)

@@ -30,7 +30,7 @@ class _MeshGauge(Gauge):
         return structured_correction(self.oracle, x, Fx, self.step, self.size, decisive=decisive)
 
 
-class ControlGauge(_MeshGauge):
+class TrackingGauge(_MeshGauge):
     """L is the Hessian's slope along u − P(0), with the state on as coarse a mesh as shows it.
 
     Args:

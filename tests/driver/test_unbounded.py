@@ -42,6 +42,7 @@ SOLVABLE = {
     "concave, with a root behind": (lambda x: -1 - x, None, None, 1),
     "a root where F saturates": (lambda x: np.tanh(x - 5), None, None, 1),
     "a slope that eases": (lambda x: 0.01 - (1 + x) ** -0.1, 0, None, 1),
+    "unknowns in two units": (lambda x: [1e9, 1e-9] * x - 1, None, None, [1e-9, 1]),
     "a multiplier": (lambda x: [x[0] + x[1], 1 - x[0]], None, None, [0, -5]),
     "a steep root": (lambda x: np.exp(x) - 9, None, None, 1e-20),
 }
