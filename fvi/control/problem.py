@@ -13,7 +13,7 @@ from fvi.control.euler import Euler
 from fvi.control.gauge import ControlGauge
 from fvi.control.interior_point import InteriorPoint
 from fvi.control.operator import ControlOperator
-from fvi.control.refusal import Refusal
+from fvi.control.refusal import _Refusal
 from fvi.control.result import ControlResult, Trajectory
 from fvi.control.stiffness import mesh_warning
 from fvi.control.system import System, make_system
@@ -241,7 +241,7 @@ class LinearControl(Model):
             f"the final state cannot be reached{searched}: a distance of {nearest.distance:.6g} "
             f"remains at t = {self.horizon:.6g}. {remedy}, or use target and terminal_quadratic."
         )
-        return Refusal(control=nearest.control, message=message)
+        return _Refusal(control=nearest.control, message=message)
 
     def _explain(self, result: Result, tol: float, advice: str | None) -> ControlResult:
         euler, final = self._euler, self._euler.system.final

@@ -9,7 +9,7 @@ from fvi.validation import Array
 
 
 @dataclass(frozen=True, kw_only=True)
-class Refusal(Method):
+class _Refusal(Method):
     """Ends a run at once, at the control that comes closest to an unreachable final state."""
 
     control: Array
