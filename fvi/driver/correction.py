@@ -64,7 +64,7 @@ def newton_correction(
         return found
     space = oracle.space
     trial = space.zeros().assign((1.0, x), (-step, Fx))
-    projected, right = space.zeros(), natural_residual(oracle, x, Fx, step)[0]
+    projected, right = space.zeros(), natural_residual(oracle, x, Fx, step)
     oracle.project(projected, (1.0, trial))
     scales = 1.0 if row_scales is None else row_scales
     right.values *= -scales / size  # In units of the size, no square underflows.

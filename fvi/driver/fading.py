@@ -1,5 +1,7 @@
 """Tells a residual that is small because F dies away from one that is small near a solution."""
 
+import math
+
 import numpy as np
 
 from fvi.linalg import Vector
@@ -10,6 +12,12 @@ FADES = (
     "the residual is small only because F fades: it dies away without turning round, so there may "
     "be no solution. Add bounds, or a term that grows."
 )
+
+#: An affine F that has halved after the first number of corrections turns before the second.
+_HALVED, _TURNED = 3.0, 7.0
+
+#: A barrier such as 1/x² fades for many orders of magnitude before the rest of F turns it.
+_FAR = [10.0**power for power in range(2, 33, 3)]
 
 #: F must stay 0 for this share of the way beyond x, or x is a root like any other.
 _BEYOND = 1e-2
@@ -22,26 +30,29 @@ _EDGE, _BEFORE = 1e-9, 1e-6
 _FLOOR = 1e-12
 
 
-def fades_along(
-    oracle: Oracle, x: Vector, Fx: Vector, d: Vector, lengths: tuple[float, ...]
-) -> bool:
+def fades_along(oracle: Oracle, x: Vector, Fx: Vector, d: Vector, *, is_negligible: bool) -> bool:
     """Whether F dies away along a Newton correction d, without turning round. Collective.
 
-    Near a solution, however ill-conditioned, ⟨F(x + td), d⟩ changes its sign at about t = 1.
-    Here it must have shrunk at the first of these values of t, and keep its sign at all of them.
+    Near a solution, however ill-conditioned, ⟨F(x + td), d⟩ changes its sign at about t = 1. Here
+    it must shrink, and keep its sign for ever. If F `is_negligible` already, the errors of d would
+    turn it further out, so only a flat root is looked for there.
     """
     space, point, image = oracle.space, oracle.space.zeros(), oracle.space.zeros()
     unit = d / space.norm(d)
     first = space.inner(Fx, unit)
-    for index, length in enumerate(lengths):
+
+    def slope(length: float) -> float:
+        """NaN where the set or F ends first."""
         oracle.project(point, (1.0, x), (length, d))
         is_free = space.distance(point, x) > length * space.norm(d) / 2
-        if not (is_free and try_to_evaluate(oracle, point, image)):
-            return False
-        slope = space.inner(image, unit)
-        if slope > 0 or (index == 0 and not first / 2 < slope < 0):
-            return False
-    return True
+        is_defined = is_free and try_to_evaluate(oracle, point, image)
+        return space.inner(image, unit) if is_defined else math.nan
+
+    if not (first / 2 < slope(_HALVED) < 0 and slope(_TURNED) <= 0):
+        return False
+    if is_negligible:
+        return slope(_FAR[0]) <= -first
+    return all(slope(length) <= 0 for length in _FAR)
 
 
 def has_faded(oracle: Oracle, x: Vector, Fx: Vector) -> bool:

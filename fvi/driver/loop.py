@@ -12,7 +12,7 @@ from fvi.driver import messages
 from fvi.driver.checkpoint import Checkpoints
 from fvi.driver.choice import is_automatic
 from fvi.driver.monitor import Monitor, Progress
-from fvi.driver.noise import is_single_precision
+from fvi.driver.noise import measure_noise
 from fvi.driver.result import Result
 from fvi.driver.scale import measure_scale
 from fvi.driver.settings import Settings
@@ -163,14 +163,15 @@ class _Run:
         message = message or messages.explain(status, verdict, self._settings, n, is_auto=is_auto)
         if message == non_finite().message and not n and math.isnan(verdict.residual):
             return messages.UNDEFINED_AT_START
-        # Single precision stops a run short of the tolerance, or rounds F to 0 before it.
+        # Coarse rounding stops a run short of the tolerance, or rounds F to 0 before it.
         is_suspect = status in (Status.MAX_ITERATIONS, *_STUCK) or (
             status == Status.CONVERGED and (verdict.at_rounding or not verdict.relative)
         )
         if is_suspect and verdict.gauge.may_fade and math.isfinite(verdict.relative):
             with contextlib.suppress(Breakdown):
-                if is_single_precision(self._oracle, verdict.x, verdict.gauge.size):
-                    return f"{message} {messages.SINGLE_PRECISION}"
+                noise = measure_noise(self._oracle, verdict.x, verdict.gauge.size)
+                if noise and noise.is_coarse:
+                    return f"{message} {messages.FLOAT32 if noise.is_float32 else messages.NOISY}"
         return message
 
     def _report(self, status: Status, message: str | None) -> Result:

@@ -23,9 +23,14 @@ UNDEFINED_AT_START = (
     "it is finite, such as a point inside the set."
 )
 
-SINGLE_PRECISION = (
-    "F holds only about 7 digits, as when it computes in float32: compute it in float64, or ask "
-    "for a tol of 1e-5 or more."
+FLOAT32 = (
+    "F computes in float32, which holds only about 7 digits: compute it in float64, or ask for a "
+    "tol of 1e-5 or more."
+)
+
+NOISY = (
+    "F has lost about half of its digits: large terms cancel in it, or a part of it computes in "
+    "float32."
 )
 
 

@@ -10,8 +10,9 @@ from fvi.errors import Status
 from fvi.linalg import Vector
 from fvi.methods import Oracle, State
 
-#: Iterates have diverged once they are this many times their first size.
-_RUNAWAY = 1e15
+#: Iterates have diverged once they are this many times their first size, or times 1. A start at 0
+#: has no size, so the factor lies beyond any choice of units.
+_RUNAWAY = 1e30
 
 #: An F that has fallen to this share of its first size may be fading, and is not yet rounding.
 _FADED = 1e-9

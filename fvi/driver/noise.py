@@ -1,6 +1,7 @@
 """Measures F's own rounding error by its third differences, in which a smooth F cancels."""
 
 import sys
+from typing import NamedTuple
 
 import numpy as np
 
@@ -17,23 +18,38 @@ _SEGMENT, _SPACING = 1e-3, 1e-6
 #: The points, in units of that spacing. Even steps could all round alike, and hide the noise.
 _PLACES = np.cumsum(np.sqrt([1.1, 0.7, 1.3, 0.9, 1.7, 0.5, 1.9]))
 
-#: Float32's rounding, as a share of F's terms, lies between these. Less is double's, more a jump.
-_SINGLE = 1e-9, 1e-4
+#: Float32's rounding, as a share of F's terms, lies between these. Less is harmless, more a jump.
+_COARSE = 1e-9, 1e-4
 
 #: Two measures count as alike within this factor.
 _ALIKE = 10
 
 
-def is_single_precision(oracle: Oracle, x: Vector, size: float) -> bool:
-    """Whether most equations are noisy in their seventh digit near x. Collective."""
+class Noise(NamedTuple):
+    """F's rounding errors near a point.
+
+    Attributes:
+        size: A bound for each equation's.
+        is_coarse: Whether most equations have lost half their digits or so.
+        is_float32: Whether their values are moreover all float32 numbers.
+    """
+
+    size: Vector
+    is_coarse: bool
+    is_float32: bool
+
+
+def measure_noise(oracle: Oracle, x: Vector, size: float) -> Noise | None:
+    """The noise near x, where the unknown has this size; `None` if F is undefined. Collective."""
     if (found := _sample(oracle, x, size)) is None:
-        return False
+        return None
     value, change, noise = (np.abs(part.values) for part in found)
-    terms = change / _SEGMENT + value
-    is_noisy = (change > 0) & (_SINGLE[0] * terms < noise) & (noise < _SINGLE[1] * terms)
-    counts = float(is_noisy.sum()), float(np.count_nonzero(change))
-    noisy, changing = oracle.space.comm.sum(counts)
-    return bool(noisy > changing / 2)
+    terms, there = change / _SEGMENT + value, found[0].values + found[1].values
+    is_noisy = (change > 0) & (_COARSE[0] * terms < noise) & (noise < _COARSE[1] * terms)
+    is_double = (there.astype(np.float32) != there) | (value.astype(np.float32) != value)
+    counts = is_noisy.sum(), np.count_nonzero(change), is_double.sum()
+    noisy, changing, double = oracle.space.comm.sum(tuple(map(float, counts)))
+    return Noise(found[2], noisy > changing / 2, noisy > changing / 2 and not double)
 
 
 def hidden_size(oracle: Oracle, x: Vector, Fx: Vector) -> float:

@@ -10,10 +10,11 @@ import numpy as np
 from fvi.driver.correction import Correction
 from fvi.driver.fading import FADES, fades_along, has_faded
 from fvi.driver.gauge import Gauge
-from fvi.driver.noise import hidden_size, is_single_precision
+from fvi.driver.noise import hidden_size, measure_noise
 from fvi.linalg import Vector
 from fvi.methods import Oracle
 from fvi.methods.probing import largest_entry, try_to_evaluate
+from fvi.methods.slopes import NOISE
 from fvi.sets import Multipliers, Polyhedron
 
 #: Maps a point and F there to a new residual vector.
@@ -29,11 +30,6 @@ _MARGIN = 1e3
 
 #: The relative error that an answer may have if rounding keeps its residual above `tol`.
 ACCURATE = 1e-6
-
-#: Multiples of Newton's correction at which F is asked whether it fades. An affine F that has
-#: halved by the first turns round before the second.
-_NEAR = (3.0, 7.0)
-_FAR = (*_NEAR, 1e2, 1e3, 1e6)
 
 _INACCURATE = (
     "the residual is at F's rounding level, but that leaves x inaccurate{by}. The problem is too "
@@ -80,20 +76,27 @@ class Verdict:
         if not math.isfinite(self.norm + self._space.norm(Fx)):
             return False
         self.gap = oracle.problem.C.gap(x, Fx)
-        oracle.projections += 1
-        self.residual = oracle.problem.C._residual(x, Fx, 1 / oracle.scale)
+        self.residual = self._residual(1.0)
+        # Beside a huge x, F rounds away. A longer step shows it, and cannot overstate it.
+        length = NOISE * self.norm / max(self._tol, _LAST_DIGITS)
+        if self.residual <= self._tol and length > 1:
+            self.residual = max(self.residual, self._residual(length))
         self.at_rounding = self.residual > self._tol
-        if self.at_rounding and not (stuck or self._is_residual_rounding()):
+        is_unexplained = self.at_rounding and not self._is_residual_rounding()
+        if is_unexplained and not stuck:
             return False
 
         self.measure()
+        # A method may also be stuck short of rounding, where a large unknown hides a small one.
+        if is_unexplained and self.gauge.may_fade and self.relative > self._rounding_level(stuck):
+            return False
         if (stuck or not self.norm) and self.relative > self._tol >= self.residual:
             self._allow_for_hidden_size()
         if self.relative > self._tol and not self._is_accurate_to_rounding(stuck):
             self.look_for_fading()
             return False
         self.doubt = self.gauge.doubt(x, max(self._tol, ACCURATE))
-        if self._fades(_NEAR) or (self.gauge.may_fade and has_faded(oracle, x, Fx)):
+        if self._fades() or (self.gauge.may_fade and has_faded(oracle, x, Fx)):
             self.doubt = FADES
         self.passed, self.is_hopeless = self.doubt is None, self.doubt is not None
         return self.passed
@@ -103,9 +106,7 @@ class Verdict:
         if not self.gauge.may_fade or not math.isfinite(self.residual):
             return
         self.measure()
-        # Once every equation is negligible, it is enough that F starts to die away.
-        is_small = self.relative <= self._tol
-        if (is_small or self.gauge.is_flat) and self._fades(_NEAR if is_small else _FAR):
+        if (self.relative <= self._tol or self.gauge.is_flat) and self._fades():
             self.doubt, self.is_hopeless = FADES, True
 
     def measure(self) -> None:
@@ -129,11 +130,18 @@ class Verdict:
         self._oracle.projections += 1
         return C._multipliers(self.x, self._Fx, self.gauge.step)
 
-    def _fades(self, lengths: tuple[float, ...]) -> bool:
+    def _residual(self, length: float) -> float:
+        """The residual per length of its step."""
+        oracle = self._oracle
+        oracle.projections += 1
+        return oracle.problem.C._residual(self.x, self._Fx, length / oracle.scale) / length
+
+    def _fades(self) -> bool:
         found = self.correction() if self.gauge.may_fade else None
         if found is None or found.direction is None or found.relative <= max(self._tol, ACCURATE):
             return False
-        return fades_along(self._oracle, self.x, self._Fx, found.direction, lengths)
+        point, is_small = (self.x, self._Fx), self.relative <= self._tol
+        return fades_along(self._oracle, *point, found.direction, is_negligible=is_small)
 
     def _allow_for_hidden_size(self) -> None:
         """An answer that only rounding keeps from 0 is measured against the terms inside F."""
@@ -172,13 +180,7 @@ class Verdict:
         """Whether `relative` is rounding error, and x accurate. If so, that error is taken off."""
         if self.relative > self.gauge.drowned:
             return False
-        gauge, share = self.gauge, _LAST_DIGITS if stuck else _LAST_BITS
-        here = gauge.residual(self.x, self._Fx)
-        responses = (self._response(gauge.residual, here, share, seed) for seed in range(2))
-        level = max(map(self._space.norm, responses)) + share
-        if self.relative > self._tol + level:
-            return False
-        if gauge.may_fade and is_single_precision(self._oracle, self.x, gauge.size):
+        if self.relative > self._tol + (level := self._rounding_level(stuck)):
             return False
         found = self.correction(decisive=True)
         if (self.relative if found is None else found.relative) > max(self._tol, ACCURATE):
@@ -187,6 +189,21 @@ class Verdict:
             return False
         self.relative, self.at_rounding = max(self.relative - level, 0.0), True
         return True
+
+    def _rounding_level(self, stuck: bool) -> float:
+        """How much of `relative` double precision explains."""
+        gauge, x, share = self.gauge, self.x, _LAST_DIGITS if stuck else _LAST_BITS
+        here = gauge.residual(x, self._Fx)
+        responses = (self._response(gauge.residual, here, share, seed) for seed in range(2))
+        level = max(map(self._space.norm, responses)) + share
+        # Terms that cancel inside F round more coarsely than the last bits of x show.
+        is_near = stuck or self.relative <= self._tol + max(level, 10 * ACCURATE)
+        if gauge.may_fade and is_near and (noise := measure_noise(self._oracle, x, gauge.size)):
+            if noise.is_float32:
+                return 0.0
+            if noise.is_coarse or stuck:
+                level += self._space.distance(gauge.residual(x, self._Fx + noise.size), here)
+        return level
 
     def _response(
         self, residual: _Residual, here: Vector, share: float, seed: int, floor: float = 0.0

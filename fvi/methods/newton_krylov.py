@@ -18,6 +18,9 @@ _TRIES = 8
 #: If none of them makes progress, these shares of the first are tried.
 _LENGTHS = (0.5, 0.2, 0.05)
 
+#: A search for the point where a flat F turns round may halve its way down to rounding.
+_BISECTIONS = 60
+
 #: An x that tends to 0 counts as having this share of its largest size. F may hold terms of that
 #: size, whose rounding would swamp a shorter difference.
 _SHARE_OF_LARGEST = 1e-5
@@ -95,6 +98,23 @@ class SafeguardedNewton(AndersonExtragradient):
             oracle.project(candidate, (1 - length, state.x), (length, first))
             if self._gain(oracle, state, equation):
                 return True
+        return bool(tried) and equation.is_flat and self._slide(oracle, state, equation, first)
+
+    def _slide(self, oracle: Oracle, state: State, equation: "_NormalMap", end: Vector) -> bool:
+        """Where no residual shows progress, go as far towards `end` as F still points that way."""
+        space, candidate, Fx = oracle.space, state.previous, state.memory["Fx"]
+        direction, downhill, uphill = end - state.x, 0.0, 2.0
+        for _ in range(_BISECTIONS):
+            length = (downhill + uphill) / 2
+            oracle.project(candidate, (1.0, state.x), (length, direction))
+            if (self._gain(oracle, state, equation) or 1.0) < 0.5:
+                return True
+            if not space.inner(Fx, direction) < 0:
+                uphill = length
+            elif length < 1:
+                downhill = length
+            else:
+                return equation.merit_at(candidate, Fx) < 2 * equation.merit
         return False
 
     def _adapt_damping(self, memory: dict[str, Any], gain: float, equation: "_NormalMap") -> None:
@@ -129,6 +149,7 @@ class _NormalMap:
 
     Attributes:
         merit: The scaled residual at the iterate, in the unknown's units.
+        is_flat: Whether some equations are constant there.
         stride: The length of the last correction.
         margin: The share by which the set is shrunk toward the iterate.
     """
@@ -144,7 +165,7 @@ class _NormalMap:
         is_whole_row = self._rows is not None and not isinstance(oracle.problem.C, Box)
         self._of_normal: Any = self._rows if is_whole_row else 1.0
         self.merit = self.merit_at(state.x, self._Fx)
-        self.stride = 0.0
+        self.is_flat, self.stride = around.has_constant_rows, 0.0
         self.margin: float = state.memory.get("margin", 0.0)
 
     def project(self, z: Vector, out: Vector) -> None:

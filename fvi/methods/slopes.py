@@ -9,7 +9,7 @@ import numpy as np
 
 from fvi.linalg import Vector
 from fvi.methods.base import Oracle
-from fvi.methods.probing import largest_entry, safe_norm, try_to_evaluate
+from fvi.methods.probing import safe_norm, try_to_evaluate
 from fvi.sets import Box
 from fvi.validation import Array
 
@@ -35,7 +35,13 @@ _AIM = 0.6
 
 
 class Neighbourhood:
-    """F around a point x of the set, where the unknown has the given size."""
+    """F around a point x of the set, where the unknown has the given size.
+
+    Attributes:
+        has_constant_rows: Whether `row_scales` found equations that neither hold nor respond.
+    """
+
+    has_constant_rows = False
 
     def __init__(self, oracle: Oracle, x: Vector, Fx: Vector, size: float) -> None:
         self._oracle, self._space, self._x, self._Fx, self._size = oracle, oracle.space, x, Fx, size
@@ -73,18 +79,24 @@ class Neighbourhood:
         return max(slopes, default=math.nan)
 
     def row_scales(self, step: float) -> Array | None:
-        """Factors that lift the weak equations of x − P(x − λF(x)) = 0, if any is weak."""
-        here, terms = self._equations(self._x, self._Fx, step)
-        response = np.zeros(self._space.local_size)
-        for sample in self.samples(self._all_directions()):
-            change, terms_there = self._equations(*sample, step)
-            np.abs(np.subtract(change, here, out=change), out=change)
-            change[change <= NOISE * np.maximum(terms, terms_there, out=terms_there)] = 0
+        """Factors that lift the weak equations of λF(x) = 0, if any is weak."""
+        space, values = self._space, self._Fx.values
+        response = np.zeros(space.local_size)
+        for _, image in self.samples(self._all_directions()):
+            change = np.abs(image.values - values)
+            change[change <= NOISE * np.abs(values)] = 0
             np.maximum(response, change, out=response)
-        # An equation that does not respond at all has no size to be judged by.
+        is_constant = (response == 0) & (values != 0)
+        self.has_constant_rows = space.comm.any(is_constant.any())
+        if not space.comm.any(response.any()):
+            return None
+        if self.has_constant_rows:  # They count as changing by their size over the size of x.
+            size = safe_norm(Vector(space, values * is_constant)) / math.sqrt(space._measure)
+            response[is_constant] = _PROBE * size
+        response *= step
         least = _PROBE * self._typical / ALIKE
         is_weak = (response > 0) & (response < least)
-        if not self._space.comm.any(is_weak.any()):
+        if not space.comm.any(is_weak.any()):
             return None
         return np.divide(least, response, out=np.ones_like(response), where=is_weak)
 
@@ -94,31 +106,21 @@ class Neighbourhood:
         if row_scales is None:
             self._oracle.project(out, (1.0, x), (-step, Fx))
         else:
-            out.values[:] = row_scales * self._equations(x, Fx, step)[0]
-            self._oracle.project(out, (1.0, x), (-1.0, out))
+            # Bounds couple no entries. Any other set must first take F's normal part away.
+            is_box = isinstance(self._oracle.problem.C, Box)
+            move = step * Fx if is_box else natural_residual(self._oracle, x, Fx, step)
+            move.values *= row_scales
+            self._oracle.project(out, (1.0, x), (-1.0, move))
         return out.assign((1.0, x), (-1.0, out))
 
-    def _equations(self, x: Vector, Fx: Vector, step: float) -> tuple[Array, Array]:
-        """What is scaled, and its terms' sizes. Bounds couple no entries, so F itself will do."""
-        if isinstance(self._oracle.problem.C, Box):
-            move = step * Fx.values
-            return move, np.abs(move)
-        residual, terms = natural_residual(self._oracle, x, Fx, step)
-        return residual.values, terms
 
-
-def natural_residual(oracle: Oracle, x: Vector, Fx: Vector, step: float) -> tuple[Vector, Array]:
-    """x − P(x − λF(x)), and for each entry the size of the numbers that it was computed from.
-
-    An entry that the projection leaves alone is λF(x) itself, which x could round away.
-    """
+def natural_residual(oracle: Oracle, x: Vector, Fx: Vector, step: float) -> Vector:
+    """x − P(x − λF(x)). An entry that the projection leaves alone is λF(x), which x could hide."""
     move = step * Fx
     oracle.project(projected := oracle.space.zeros(), (1.0, x), (-1.0, move))
     is_moved = projected.values != x.values - move.values
-    terms = np.abs(move.values)
-    terms[is_moved] += largest_entry(x)
     np.subtract(x.values, projected.values, out=move.values, where=is_moved)
-    return move, terms
+    return move
 
 
 def first_step(oracle: Oracle, x: Vector, Fx: Vector) -> float:
