@@ -43,7 +43,8 @@ class SafeguardedNewton(AndersonExtragradient):
     GMRES solves for each step, with F's derivative or else with differences of F inside the set.
     Weak equations are scaled up first, and a step is taken only if it lowers their residual. After
     a failure the first-order method runs, for twice as long each time, so its guarantee carries
-    over.
+    over. Where equations are flat, no residual shows progress, and a step may also go on for as
+    long as F points against it.
     """
 
     source = "Robinson's normal map (1992), Newton-GMRES, with a safeguard of ours"
@@ -98,20 +99,26 @@ class SafeguardedNewton(AndersonExtragradient):
             oracle.project(candidate, (1 - length, state.x), (length, first))
             if self._gain(oracle, state, equation):
                 return True
-        return bool(tried) and equation.is_flat and self._slide(oracle, state, equation, first)
+        if not equation.is_flat:
+            return False
+        if not (tried and equation.slope_along(first - state.x) < 0):
+            equation.start(first, memory["Fx"])  # A scaled gradient step always leads downhill.
+        return self._slide(oracle, state, equation, first)
 
     def _slide(self, oracle: Oracle, state: State, equation: "_NormalMap", end: Vector) -> bool:
         """Where no residual shows progress, go as far towards `end` as F still points that way."""
         space, candidate, Fx = oracle.space, state.previous, state.memory["Fx"]
         direction, downhill, uphill = end - state.x, 0.0, 2.0
+        if not (first := equation.slope_along(direction)) < 0:
+            return False
         for _ in range(_BISECTIONS):
             length = (downhill + uphill) / 2
             oracle.project(candidate, (1.0, state.x), (length, direction))
             if (self._gain(oracle, state, equation) or 1.0) < 0.5:
                 return True
-            if not space.inner(Fx, direction) < 0:
+            if not (slope := space.inner(Fx, direction)) < 0:
                 uphill = length
-            elif length < 1:
+            elif length < 1 and slope < first / 2:
                 downhill = length
             else:
                 return equation.merit_at(candidate, Fx) < 2 * equation.merit
@@ -149,7 +156,7 @@ class _NormalMap:
 
     Attributes:
         merit: The scaled residual at the iterate, in the unknown's units.
-        is_flat: Whether some equations are constant there.
+        is_flat: Whether some equations are weak or constant there.
         stride: The length of the last correction.
         margin: The share by which the set is shrunk toward the iterate.
     """
@@ -165,7 +172,7 @@ class _NormalMap:
         is_whole_row = self._rows is not None and not isinstance(oracle.problem.C, Box)
         self._of_normal: Any = self._rows if is_whole_row else 1.0
         self.merit = self.merit_at(state.x, self._Fx)
-        self.is_flat, self.stride = around.has_constant_rows, 0.0
+        self.is_flat, self.stride = around.has_constant_rows or self._rows is not None, 0.0
         self.margin: float = state.memory.get("margin", 0.0)
 
     def project(self, z: Vector, out: Vector) -> None:
@@ -178,6 +185,10 @@ class _NormalMap:
     def merit_at(self, x: Vector, Fx: Vector) -> float:
         """The scaled residual at a point of the set."""
         return self._oracle.space.norm(self._around.residual(x, Fx, self._step, self._rows))
+
+    def slope_along(self, direction: Vector) -> float:
+        """⟨F(x), direction⟩ at the iterate."""
+        return self._oracle.space.inner(self._Fx, direction)
 
     def start(self, point: Vector, image: Vector) -> Vector:
         """The z of the iterate. `point` gets P(z), and `image` F there."""

@@ -70,6 +70,27 @@ def test_the_least_norm_with_weak_rows(weak, a):
     assert_allclose(result.x.gather() / a, answer, atol=1e-5)
 
 
+@pytest.mark.parametrize("bound", [2, 1e6, 1e20])
+@pytest.mark.parametrize("price", [1, 1e-9])
+def test_a_linear_unknown_beside_a_quadratic_one(price, bound):
+    result = fvi.solve(plane(lambda x: [x[0] - 0.3, -price], 0, bound), max_iter=50)
+    assert result.x.gather()[1] == bound
+    assert result.x.gather()[0] == pytest.approx(0.3, abs=1e-8)
+
+
+@pytest.mark.parametrize("F", [np.tanh, np.arctan, lambda d: np.clip(d, -1, 1)])
+@pytest.mark.parametrize("a", [1e-12, 1, 1e9])
+def test_an_f_that_saturates_far_from_its_root(F, a):
+    answer = np.array([100, 200, 300])
+    result = fvi.solve(fvi.VI(lambda x: F(x / a - answer), Box(E(3))), max_iter=500)
+    assert_allclose(result.x.gather() / a, answer, rtol=1e-7)
+
+
+@pytest.mark.parametrize("F", [lambda x: 1 - 1 / x**2, lambda x: 1 - 1 / x])
+def test_a_barrier_does_not_fade(F):
+    assert_allclose(fvi.solve(plane(F, lower=1e-12)).x.gather(), 1, rtol=1e-7)
+
+
 class Watched(Operator):
     """Notes the largest distance from the set at which F or its derivative was asked for."""
 

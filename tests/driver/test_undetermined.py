@@ -122,6 +122,18 @@ def test_a_step_of_single_precision_is_not_the_rounding_of_double():
     assert "float32" in fails(problem, x0=edge, max_iter=0).message
 
 
+@pytest.mark.parametrize("method", ["auto", "anderson-extragradient"])
+def test_terms_that_cancel_are_rounding_and_not_single_precision(method):
+    # A surface at 300 K sheds 1 µW/m² more by radiation.
+    result = fvi.solve(plane(lambda u: 5.67e-8 * ((300 + u) ** 4 - 300.0**4) - 1e-6), method)
+    assert result.x.gather() == pytest.approx(1e-6 / (4 * 5.67e-8 * 300**3), rel=1e-6)
+    assert "F computes in float32" not in result.message
+
+
+def test_a_flat_root_has_not_faded():
+    assert np.abs(fvi.solve(plane(lambda x: (x - 1) ** 9)).x.gather() - 1).max() < 1e-3
+
+
 def test_the_remedy_for_single_precision_works():
     result = fvi.solve(plane(single), tol=1e-5)
     assert np.abs(result.x.gather() - [2 / 7, 0.9 / 7]).max() < 1e-5

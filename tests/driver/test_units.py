@@ -26,6 +26,7 @@ def assert_solved_in_any_units(build, seed, method=None, accuracy=2e-7):
         assert miss(result, answer, units) < accuracy
         assert result.relative_residual <= 1e-8
         # A polyhedron's projection depends on its warm start in the last bits.
+        # Beside a huge x, the residual is also taken with a longer step.
         recomputed = problem.residual(result, result.scale)
         assert result.residual == pytest.approx(
             recomputed, rel=0.01, abs=1e-15 * result.reference_size
@@ -117,6 +118,13 @@ DECEPTIVE = {
         None,
         [1, 2],
     ),
+    "two sizes on a simplex": (
+        lambda x: [1, 1e-9, 1e-9] * (x - MIX),
+        lambda a: Simplex(E(3), a),
+        None,
+        MIX,
+    ),
+    "a faint price": (lambda x: [x[0] - 1, -1e-9], lambda a: Box(E(2), 0, 2 * a), None, [1, 2]),
     "many sizes": (
         lambda x: WEAK * (CHAIN @ (x - HELD) + (HELD == 0)),
         lambda a: Box(E(6), 0),
@@ -220,6 +228,18 @@ def test_a_steep_rise_towards_the_origin_does_not_loosen_the_test():
 def test_a_residual_of_many_roundings_must_still_fall():
     problem = fvi.VI(lambda x: 1e10 * (x - 1 / 3), Box(E(2)))
     assert fails(problem, x0=(1 + 1e-13) / 3, max_iter=0).relative_residual < 1e-12
+
+
+def test_a_huge_x_does_not_round_the_residual_away():
+    result = fails(fvi.VI(lambda x: [-1], Box(E(1))), x0=1e17, max_iter=0)
+    assert result.residual == pytest.approx(1, rel=0.1)
+
+
+def test_a_stuck_method_is_not_excused_by_a_large_unknown():
+    problem = fvi.VI(lambda x: x - [1e4, 1e-4], Box(E(2)))
+    stuck = fails(problem, fvi.methods.Extragradient(step=1e-30), x0=[1e4, 1.01e-4])
+    assert stuck.status == "stagnated"
+    assert stuck.relative_residual < 1e-8 < stuck.residual
 
 
 def test_a_far_start_hardly_loosens_the_test():
