@@ -67,6 +67,7 @@ class SafeguardedNewton(AndersonExtragradient):
             # A failure may not cost much more than the first-order steps that follow it.
             memory["wait"] = max(memory["patience"], (oracle.evaluations - spent) // 10)
             memory["patience"] *= 2
+            memory["scales_rows"] = not memory.get("scales_rows")
         return super()._accelerate(oracle, state)
 
     def _newton(self, oracle: Oracle, state: State) -> bool:
@@ -152,7 +153,9 @@ class _NormalMap:
     """λF(P(z)) + z − P(z) = 0 near the iterate, where λ is the inverse of F's slope there.
 
     Weak rows are scaled up. On a box the scaling goes to F alone, which gives each entry a step
-    of its own, and so tells which bounds hold even where λF would round away beside x.
+    of its own, and so tells which bounds hold even where λF would round away beside x. Any other
+    boundary mixes the strong equations' errors into the weak rows, where scaling magnifies them.
+    So there the scaled and the plain equation take turns, each until its steps fail.
 
     Attributes:
         merit: The scaled residual at the iterate, in the unknown's units.
@@ -167,13 +170,20 @@ class _NormalMap:
         self._around = around = Neighbourhood(oracle, state.x, self._Fx, size)
         slope = around.slope(around.samples([oracle.space.random()]))
         self._step = min(1 / slope, state.step) if slope > 0 else state.step
-        self._rows = around.row_scales(self._step)
+        is_box = isinstance(oracle.problem.C, Box)
+        is_scaled = is_box or state.memory.get("scales_rows") or self._is_inside()
+        self._rows = around.row_scales(self._step) if is_scaled else None
         self._of_F: Any = self._step * (1.0 if self._rows is None else self._rows)
-        is_whole_row = self._rows is not None and not isinstance(oracle.problem.C, Box)
-        self._of_normal: Any = self._rows if is_whole_row else 1.0
+        self._of_normal: Any = 1.0 if self._rows is None or is_box else self._rows
         self.merit = self.merit_at(state.x, self._Fx)
         self.is_flat, self.stride = around.has_constant_rows or self._rows is not None, 0.0
         self.margin: float = state.memory.get("margin", 0.0)
+
+    def _is_inside(self) -> bool:
+        """Whether the set leaves the gradient step alone."""
+        oracle, trial = self._oracle, self._x - self._step * self._Fx
+        oracle.project(nearest := oracle.work("nearest"), (1.0, trial))
+        return not oracle.space.distance(trial, nearest)
 
     def project(self, z: Vector, out: Vector) -> None:
         """out ← P(z) for the shrunk set, which keeps what `improve` needs of it."""

@@ -14,8 +14,11 @@ from fvi.sets.base import Tangent
 _SAFE_NORMS = 1e-140, 1e140
 
 #: A difference of F spans this share of the point's size, which balances rounding and curvature.
-#: Near the boundary, where F may be as singular as a logarithm, it spans the shorter one.
-DIFFERENCE, _SHORT_DIFFERENCE = 1e-7, 1e-11
+DIFFERENCE = 1e-7
+
+#: Near the boundary, where F may be as singular as a logarithm, it is shortened by the first of
+#: these factors that leaves room for so many such moves either way.
+_SHORTENINGS = ((1.0, 30), (1e-2, 30), (1e-4, 10), (1e-5, 3))
 
 #: A move counts as cut short by the set if its projection changes it by more than this share.
 _CUT_SHORT = 1e-4
@@ -75,16 +78,16 @@ def jacobian_product(
         rest.assign((1.0, x), (h, v), (-1.0, nearby))
         return space.norm(rest) > _CUT_SHORT * abs(h) * space.norm(v)
 
+    def has_room(v: Vector, h: float) -> bool:
+        return not (is_cut_short(v, h) or is_cut_short(v, -h))
+
     face(probe := space.random())
-    h = size * DIFFERENCE / (space.norm(probe) or 1.0)
-    is_near_boundary = any(is_cut_short(probe, 100 * sign * h) for sign in (1, -1))
-    is_on_boundary = is_near_boundary and any(
-        is_cut_short(probe, 3 * sign * h * _SHORT_DIFFERENCE / DIFFERENCE) for sign in (1, -1)
-    )
-    length = size * (_SHORT_DIFFERENCE if is_near_boundary and not is_on_boundary else DIFFERENCE)
+    is_near_boundary = not has_room(probe, 100 * DIFFERENCE * size / (space.norm(probe) or 1.0))
 
     def by_differences(v: Vector, out: Vector) -> None:
-        h = length / (space.norm(v) or 1.0)
+        h = DIFFERENCE * size / (space.norm(v) or 1.0)
+        if is_near_boundary:
+            h *= next((f for f, moves in _SHORTENINGS if has_room(v, moves * f * h)), 1.0)
         is_split = is_cut_short(v, h)
         if not try_to_evaluate(oracle, nearby, out):
             out.values[:] = np.nan

@@ -48,13 +48,21 @@ class Neighbourhood:
         self._typical = size / math.sqrt(oracle.space._measure)
 
     def samples(self, directions: Iterable[Vector]) -> Iterator[Sample]:
-        """A point a little along each direction, if F is defined there. Each replaces the last."""
+        """A point a little along each direction that the set allows. Each replaces the last."""
         point, image = self._space.zeros(), self._space.zeros()
         for direction in directions:
             length = _PROBE * self._size / safe_norm(direction)
             self._oracle.project(point, (1.0, self._x), (length, direction))
-            if try_to_evaluate(self._oracle, point, image):
+            if not self._has_moved(point):
+                continue
+            # Half way to a boundary on which F is undefined, it is still defined.
+            if try_to_evaluate(self._oracle, point, image) or try_to_evaluate(
+                self._oracle, point.assign((0.5, point), (0.5, self._x)), image
+            ):
                 yield point, image
+
+    def _has_moved(self, point: Vector) -> bool:
+        return self._space.distance(point, self._x) > _PROBE**2 * self._size
 
     def rough_directions(self) -> Iterator[Vector]:
         """A random direction and its opposite, so that each entry meets any kink of F."""
@@ -73,8 +81,8 @@ class Neighbourhood:
         """F's steepest slope from x to one of the points, or NaN if the set let none move."""
         slopes, noise = [], NOISE * safe_norm(self._Fx)
         for point, image in samples:
-            if (distance := self._space.distance(point, self._x)) > _PROBE**2 * self._size:
-                change = safe_norm(image - self._Fx)
+            if self._has_moved(point):
+                change, distance = safe_norm(image - self._Fx), self._space.distance(point, self._x)
                 slopes.append(change / distance if change > noise else 0.0)
         return max(slopes, default=math.nan)
 
