@@ -96,4 +96,5 @@ def newton_correction(
         apply(d, met := space.zeros())
         d *= space.norm(right) / (space.norm(met) or math.nan)
     relative = space.norm(d)
-    return Correction(relative * size, relative, size * d) if math.isfinite(relative) else None
+    d *= size
+    return Correction(relative * size, relative, d) if math.isfinite(relative) else None

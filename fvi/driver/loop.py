@@ -156,9 +156,9 @@ class _Run:
             return False
         return shows_unbounded(self._oracle, verdict.x, state.previous)
 
-    def _explain(self, status: Status, message: str | None) -> str:
+    def _explain(self, status: Status, message: str | None, n: int) -> str:
         """The breakdown's own message or the status's, with what the driver can add to it."""
-        verdict, n = self._monitor.verdict, self._state.iteration if self._state else 0
+        verdict = self._monitor.verdict
         is_auto = status != Status.CONVERGED and is_automatic(self._problem, self._method)
         message = message or messages.explain(status, verdict, self._settings, n, is_auto=is_auto)
         if message == non_finite().message and not n and math.isnan(verdict.residual):
@@ -180,12 +180,18 @@ class _Run:
         columns = np.array(self._history).reshape(-1, len(_RECORDED)).T
         history = dict(zip(_RECORDED, columns, strict=True))
         history |= {name: history[name].astype(np.int64) for name in _RECORDED[:2]}
-        iterations, correction = self._state.iteration if self._state else 0, None
-        with contextlib.suppress(Breakdown):  # These are reports, which must not cost the answer.
+        iterations, multipliers, correction = (
+            self._state.iteration if self._state else 0,
+            None,
+            None,
+        )
+        self._state = None  # Frees the method's vectors before Newton's correction needs its own.
+        oracle._work.clear()
+        with contextlib.suppress(Breakdown):  # A probe that fails must not cost the answer.
             verdict.measure()
-        message = self._explain(status, message)
-        self._state = None  # Frees the method's vectors before the estimate needs its own.
-        multipliers = None
+            if status == Status.CONVERGED and verdict.look_for_fading():
+                status = Status.UNDETERMINED
+        message = self._explain(status, message, iterations)
         if measured := math.isfinite(verdict.relative):
             with contextlib.suppress(Breakdown):
                 multipliers = verdict.multipliers()

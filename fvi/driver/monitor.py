@@ -97,7 +97,7 @@ class Monitor:
             return None
 
         verdict = self.verdict
-        verdict.check(state.x)
+        verdict.check(state.x, cold=n == 0 and not self._oracle.given_start)
         progress.rounding = verdict.rounding
         if halved:
             self._note_halving(state)

@@ -66,8 +66,14 @@ class Verdict:
         self.passed = self.at_rounding = self.is_hopeless = False
         self._corrections: list[Correction | None] = []
 
-    def check(self, point: Vector, *, stuck: bool = False) -> bool:
-        """Check the projection of `point`. If `stuck`, the method can get no further from there."""
+    def check(self, point: Vector, *, stuck: bool = False, cold: bool = False) -> bool:
+        """Check the projection of a point.
+
+        Args:
+            point: An iterate.
+            stuck: Whether the method can get no further from there.
+            cold: Whether it is a default start, whose residual is no rounding error.
+        """
         oracle, x, Fx = self._oracle, self.x, self._Fx
         self._forget()
         oracle.project(x, (1.0, point))
@@ -82,7 +88,7 @@ class Verdict:
         if self.residual <= self._tol and length > 1:
             self.residual = max(self.residual, self._residual(length))
         self.at_rounding = self.residual > self._tol
-        is_unexplained = self.at_rounding and not self._is_residual_rounding()
+        is_unexplained = self.at_rounding and (cold or not self._is_residual_rounding())
         if is_unexplained and not stuck:
             return False
 
@@ -96,18 +102,21 @@ class Verdict:
             self.look_for_fading()
             return False
         self.doubt = self.gauge.doubt(x, max(self._tol, ACCURATE))
-        if self._fades() or (self.gauge.may_fade and has_faded(oracle, x, Fx)):
+        if self.gauge.may_fade and has_faded(oracle, x, Fx):
             self.doubt = FADES
         self.passed, self.is_hopeless = self.doubt is None, self.doubt is not None
         return self.passed
 
-    def look_for_fading(self) -> None:
-        """Raise the doubt if F fades at a point that has not passed."""
-        if not self.gauge.may_fade or not math.isfinite(self.residual):
-            return
-        self.measure()
-        if (self.relative <= self._tol or self.gauge.is_flat) and self._fades():
-            self.doubt, self.is_hopeless = FADES, True
+    def look_for_fading(self) -> bool:
+        """Whether F fades along Newton's correction, which then is the doubt.
+
+        A check that passes leaves this to its caller, who can first free the method's memory.
+        """
+        if self.gauge.may_fade and math.isfinite(self.residual):
+            self.measure()
+            if (self.relative <= self._tol or self.gauge.is_flat) and self._fades():
+                self.doubt, self.is_hopeless, self.passed = FADES, True, False
+        return self.doubt == FADES
 
     def measure(self) -> None:
         """Find `relative` at the point, if the check has not."""
@@ -137,7 +146,7 @@ class Verdict:
         return oracle.problem.C._residual(self.x, self._Fx, length / oracle.scale) / length
 
     def _fades(self) -> bool:
-        found = self.correction() if self.gauge.may_fade else None
+        found = self.correction()
         if found is None or found.direction is None or found.relative <= max(self._tol, ACCURATE):
             return False
         point, is_small = (self.x, self._Fx), self.relative <= self._tol

@@ -91,9 +91,9 @@ class Neighbourhood:
         space, values = self._space, self._Fx.values
         response = np.zeros(space.local_size)
         for _, image in self.samples(self._all_directions()):
-            change = np.abs(image.values - values)
-            change[change <= NOISE * np.abs(values)] = 0
-            np.maximum(response, change, out=response)
+            change = np.subtract(image.values, values, out=image.values)
+            np.maximum(response, np.abs(change, out=change), out=response)
+        response[response <= NOISE * np.abs(values)] = 0
         is_constant = (response == 0) & (values != 0)
         self.has_constant_rows = space.comm.any(is_constant.any())
         if not space.comm.any(response.any()):
