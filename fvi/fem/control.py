@@ -14,12 +14,13 @@ from fvi.fem.equation import Equation, Terms
 from fvi.fem.gauges import TrackingGauge
 from fvi.fem.hierarchy import COARSEST, Level
 from fvi.fem.meshes.building import dolfinx
+from fvi.fem.offsets import tracking_data
 from fvi.fem.problem import MeshProblem, portable_bounds
 from fvi.fem.response import Response
 from fvi.fem.space import L2
 from fvi.fem.spacetime import SpaceTime
-from fvi.fem.tracking import Coupling, Data, Gradient
-from fvi.linalg import Comm, Vector
+from fvi.fem.tracking import Coupling, Gradient
+from fvi.linalg import Vector
 from fvi.linalg.matrix import SparseMatrix
 from fvi.methods import Oracle
 from fvi.problem import VI
@@ -158,7 +159,7 @@ class EllipticControl(_Control):
         box = Box(space, lower, upper)
         response = _response(equation, inertia=0.0)
         _require_regular(equation, response)
-        data = _data(equation, response, target, None, iter([None]), steps=1)
+        data = tracking_data(equation, response, target, None, iter([None]), steps=1)
         F = Gradient(space, cost, _coupling(equation, response, space, steps=1), response, data)
         super().__init__(F, box, equation, exact=exact, name=name)
         self._target = target
@@ -231,7 +232,7 @@ class ParabolicControl(_Control):
         _require_regular(equation, response)
         with _moments(space, time) as moments:
             first = equation.nodal_values(initial, "initial")
-            data = _data(equation, response, target, first, moments, steps)
+            data = tracking_data(equation, response, target, first, moments, steps)
         F = Gradient(
             space, cost, _coupling(equation, response, space.spatial, steps), response, data
         )
@@ -287,53 +288,6 @@ def _coupling(equation: Equation, response: Response, controls: L2, steps: int) 
     else:
         matrix = assembly.mass(*spaces)
     return Coupling(matrix, controls.weights, steps)
-
-
-def _data(
-    equation: Equation,
-    response: Response,
-    target: Any,
-    initial: Array | None,
-    moments: Iterator[tuple[int, float] | None],
-    steps: int,
-) -> Data:
-    loads, targets = np.empty((2, steps, response.matrix.local_rows))
-    boundary, square = np.empty((steps, np.count_nonzero(~equation.free))), 0.0
-    offsets, fixed = np.empty(steps), ~equation.free
-    has_boundary = equation.comm.any(fixed.any())
-    heat_capacity = response.inertia * response.mass.times(np.ones(len(fixed)))
-    for step, moment in enumerate(moments):
-        values, load = equation.boundary_values(moment), equation.load(moment)
-        if has_boundary:
-            typical = values[fixed]
-        else:
-            typical = _mean_values(equation, load, target) if initial is None else initial
-        offsets[step] = offset = _common_offset(equation.comm, typical)
-        values[fixed] -= offset
-        boundary[step] = values[fixed]
-        loads[step] = load - response.matrix.times(values)
-        if offsets[: step + 1].any():
-            rise = offset - offsets[max(step - 1, 0)]
-            loads[step] -= offset * equation.row_sums + rise * heat_capacity
-        targets[step], part = equation.moments(target, "target", moment, offset)
-        square += part
-    first = None if initial is None else initial - offsets[0]
-    return Data(offsets, loads, boundary, first, targets, square)
-
-
-def _common_offset(comm: Comm, values: Array) -> float:
-    """The number nearest to 0 in the range of the values. Subtracting it makes none larger."""
-    least = comm.min(float(values.min(initial=np.inf)))
-    return min(max(least, 0.0), comm.max(float(values.max(initial=-np.inf))))
-
-
-def _mean_values(equation: Equation, load: Array, target: Any) -> Array:
-    """The constant state that balances the load, and the mean of the target."""
-    moments, _ = equation.moments(target, "target", None)
-    parts = (load.sum(), equation.row_sums.sum(), moments.sum())
-    force, stiffness, integral = equation.comm.sum(tuple(map(float, parts)))
-    volume = equation.level.nodal._measure
-    return np.array([force / stiffness if stiffness else 0.0, integral / volume])
 
 
 def _require_regular(equation: Equation, response: Response) -> None:
