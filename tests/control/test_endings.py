@@ -176,10 +176,11 @@ def test_a_price_on_a_fixed_final_state_is_no_ray():
     assert fails(problem, x0=1e14, max_iter=1).status == "max-iterations"
 
 
-def test_a_large_multiplier_is_no_ray():
-    problem = LinearControl(**TRANSFER, cells=12, control_quadratic=1e9)
-    result = fails(problem, "safeguarded-newton", x0=0.3, tol=1e-5, max_iter=200)
-    assert result.status != "unbounded"
+@pytest.mark.parametrize("weight", [1e15, 1e20])
+def test_a_large_multiplier_is_no_ray(weight):
+    problem = LinearControl(**TRANSFER, cells=12, control_quadratic=weight)
+    result = fails(problem, "anderson-extragradient", x0=0.3, tol=1e-5, max_iter=30)
+    assert result.status == "max-iterations"
 
 
 def inverted_pendulum(exponent, cost, cells=200):
