@@ -20,6 +20,10 @@ from fvi.problem import VI
 
 _SIGNALS = (signal.SIGINT, signal.SIGTERM)
 
+#: A fingerprint projects these multiples of a fixed vector. Stored files depend on them, so they
+#: stay as they are in any units.
+_PROBE_SIZES = (0, 1, 1e4)
+
 #: Where the two values of F stand among a fingerprint's probes.
 _VALUES_OF_F = (4, 5)
 
@@ -107,7 +111,7 @@ class Checkpoints:
 
     def _points(self) -> list[Vector]:
         direction = self._problem.space.random(11)
-        return [self._problem.C.project(size * direction) for size in (0, 1, 1e4)]
+        return [self._problem.C.project(size * direction) for size in _PROBE_SIZES]
 
     @cached_property
     def _fingerprint(self) -> dict[str, Any]:

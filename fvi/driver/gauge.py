@@ -11,7 +11,7 @@ from fvi.driver.correction import Correction, newton_correction
 from fvi.linalg import Vector
 from fvi.methods import Oracle
 from fvi.methods.probing import safe_norm, try_to_evaluate
-from fvi.methods.slopes import ALIKE, NOISE, Neighbourhood
+from fvi.methods.slopes import ALIKE, NOISE, Neighbourhood, plain_residual
 from fvi.validation import Array
 
 #: Where 0 is no solution, a start counts for this share of its size. A far start then loosens the
@@ -44,8 +44,7 @@ class Gauge(ABC):
         size: X, the size of the unknown at the last `fit`.
         step: 1/L, where L is F's slope there.
         is_flat: Whether F is much flatter there than elsewhere, so that it may be fading.
-        may_fade: Whether F is unknown, so that it may fade or be noisy. If not, the correction
-            waits until the run is over.
+        may_fade: Whether F is unknown, so that it may fade or be noisy.
         drowned: A relative residual above this is no rounding error of an answer. F jumps there,
             or x has run so far along a null space that its rounding drowns F.
     """
@@ -69,9 +68,7 @@ class Gauge(ABC):
 
     def residual(self, x: Vector, Fx: Vector) -> Vector:
         """The new vector whose norm is `relative`."""
-        out = self.space.zeros()
-        self.oracle.project(out, (1.0, x), (-self.step, Fx))
-        np.subtract(x.values, out.values, out=out.values)
+        out = plain_residual(self.oracle, x, Fx, self.step)
         out.values /= self.size
         return out
 

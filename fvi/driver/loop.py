@@ -66,8 +66,7 @@ class _Run:
         if oracle.given_start:
             # A result knows the size that its x was measured against, even where x is 0.
             inherited = getattr(self._settings.x0, "reference_size", None) or 0.0
-            size = max(safe_norm(x0), inherited)
-            self._monitor.progress.start_size = self._monitor.verdict.gauge.start_size = size
+            self._monitor.note_start(max(safe_norm(x0), inherited))
         self._state = self._method.start(oracle, x0, x1)
         return self._state
 
@@ -159,8 +158,11 @@ class _Run:
     def _explain(self, status: Status, message: str | None, n: int) -> str:
         """The breakdown's own message or the status's, with what the driver can add to it."""
         verdict = self._monitor.verdict
-        is_auto = status != Status.CONVERGED and is_automatic(self._problem, self._method)
-        message = message or messages.explain(status, verdict, self._settings, n, is_auto=is_auto)
+        if not message:
+            # Asking what "auto" would run may cost a derivative, and only these messages advise it.
+            advises = status in (*_UNEXPLAINED, Status.SELECTION_UNSETTLED)
+            is_auto = advises and is_automatic(self._problem, self._method)
+            message = messages.explain(status, verdict, self._settings, n, is_auto=is_auto)
         if message == non_finite().message and not n and math.isnan(verdict.residual):
             return messages.UNDEFINED_AT_START
         # Coarse rounding stops a run short of the tolerance, or rounds F to 0 before it.
@@ -180,11 +182,7 @@ class _Run:
         columns = np.array(self._history).reshape(-1, len(_RECORDED)).T
         history = dict(zip(_RECORDED, columns, strict=True))
         history |= {name: history[name].astype(np.int64) for name in _RECORDED[:2]}
-        iterations, multipliers, correction = (
-            self._state.iteration if self._state else 0,
-            None,
-            None,
-        )
+        iterations = self._state.iteration if self._state else 0
         self._state = None  # Frees the method's vectors before Newton's correction needs its own.
         oracle._work.clear()
         with contextlib.suppress(Breakdown):  # A probe that fails must not cost the answer.
@@ -192,6 +190,7 @@ class _Run:
             if status == Status.CONVERGED and verdict.look_for_fading():
                 status = Status.UNDETERMINED
         message = self._explain(status, message, iterations)
+        multipliers = correction = None
         if measured := math.isfinite(verdict.relative):
             with contextlib.suppress(Breakdown):
                 multipliers = verdict.multipliers()

@@ -75,6 +75,11 @@ class Monitor:
         self._modulus: float | None = None
         self._aim()
 
+    def note_start(self, size: float) -> None:
+        """Tell the gauge, and any checkpoint, that the run has been at a point of this size."""
+        self.progress.start_size = max(self.progress.start_size, size)
+        self.verdict.gauge.start_size = self.progress.start_size
+
     def review(self, state: State) -> Status | None:
         """The status with which the run ends at this state, if it does."""
         progress, estimate, n = self.progress, state.estimate, state.iteration
@@ -172,8 +177,7 @@ class Monitor:
         if progress.marker is None:
             progress.marker = x.copy()
             # The path may set out from 0 and return there. Then only its way gives it a size.
-            progress.start_size = max(progress.start_size, self.verdict.norm)
-            self.verdict.gauge.start_size = progress.start_size
+            self.note_start(self.verdict.norm)
         else:
             progress.movement = self._oracle.space.distance(x, progress.marker) / share
             progress.marker.assign((1.0, x))

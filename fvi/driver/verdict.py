@@ -3,6 +3,7 @@
 import math
 import sys
 from collections.abc import Callable
+from functools import partial
 from typing import TypeAlias
 
 import numpy as np
@@ -14,7 +15,7 @@ from fvi.driver.noise import hidden_size, measure_noise
 from fvi.linalg import Vector
 from fvi.methods import Oracle
 from fvi.methods.probing import largest_entry, try_to_evaluate
-from fvi.methods.slopes import NOISE
+from fvi.methods.slopes import NOISE, plain_residual
 from fvi.sets import Multipliers, Polyhedron
 
 #: Maps a point and F there to a new residual vector.
@@ -164,12 +165,7 @@ class Verdict:
         if self.residual > self.rounding > 0:
             return False
         oracle, space, x = self._oracle, self._space, self.x
-
-        def residual(point: Vector, image: Vector) -> Vector:
-            out = space.zeros()
-            oracle.project(out, (1.0, point), (-1 / oracle.scale, image))
-            return out.assign((1.0, point), (-1.0, out))
-
+        residual = partial(plain_residual, oracle, step=1 / oracle.scale)
         here = residual(x, self._Fx)
         level = space.norm(self._response(residual, here, _LAST_BITS, 0)) + _LAST_BITS * self.norm
         self.rounding = max(_MARGIN * level, self.residual / _MARGIN)

@@ -88,7 +88,7 @@ class SafeguardedNewton(AndersonExtragradient):
                 memory["margin"] = equation.margin = _MARGIN
                 equation.project(z, candidate)
                 gain = self._gain(oracle, state, equation)
-            if gain:
+            if gain is not None:
                 self._adapt_damping(memory, gain, equation)
                 memory["forcing"] = min(max(gain**2, 1e-4), 0.1)
                 return True
@@ -98,7 +98,7 @@ class SafeguardedNewton(AndersonExtragradient):
         memory["damping"] = min(100 * memory["damping"], 1e-2)
         for length in _LENGTHS if tried else ():
             oracle.project(candidate, (1 - length, state.x), (length, first))
-            if self._gain(oracle, state, equation):
+            if self._gain(oracle, state, equation) is not None:
                 return True
         if not equation.is_flat:
             return False
@@ -115,7 +115,7 @@ class SafeguardedNewton(AndersonExtragradient):
         for _ in range(_BISECTIONS):
             length = (downhill + uphill) / 2
             oracle.project(candidate, (1.0, state.x), (length, direction))
-            if (self._gain(oracle, state, equation) or 1.0) < 0.5:
+            if (gain := self._gain(oracle, state, equation)) is not None and gain < 0.5:
                 return True
             if not (slope := space.inner(Fx, direction)) < 0:
                 uphill = length
@@ -146,7 +146,7 @@ class SafeguardedNewton(AndersonExtragradient):
             if not merit < _SCALED_RECORD * memory.get("scaled_record", math.inf):
                 return None
             memory["scaled_record"] = merit
-        return max(merit / equation.merit, 1e-300)
+        return merit / equation.merit
 
 
 class _NormalMap:

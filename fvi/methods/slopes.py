@@ -110,20 +110,23 @@ class Neighbourhood:
 
     def residual(self, x: Vector, Fx: Vector, step: float, row_scales: Array | None) -> Vector:
         """x − P(x − λF(x)) at any point, with a longer step in the weak equations."""
-        out = self._space.zeros()
         if row_scales is None:
-            self._oracle.project(out, (1.0, x), (-step, Fx))
-        else:
-            # Bounds couple no entries. Any other set must first take F's normal part away.
-            is_box = isinstance(self._oracle.problem.C, Box)
-            move = step * Fx if is_box else natural_residual(self._oracle, x, Fx, step)
-            move.values *= row_scales
-            self._oracle.project(out, (1.0, x), (-1.0, move))
-        return out.assign((1.0, x), (-1.0, out))
+            return plain_residual(self._oracle, x, Fx, step)
+        # Bounds couple no entries. Any other set must first take F's normal part away.
+        is_box = isinstance(self._oracle.problem.C, Box)
+        move = step * Fx if is_box else natural_residual(self._oracle, x, Fx, step)
+        move.values *= row_scales
+        return plain_residual(self._oracle, x, move, 1.0)
+
+
+def plain_residual(oracle: Oracle, x: Vector, Fx: Vector, step: float) -> Vector:
+    """x − P(x − λF(x)), as a new vector."""
+    oracle.project(out := oracle.space.zeros(), (1.0, x), (-step, Fx))
+    return out.assign((1.0, x), (-1.0, out))
 
 
 def natural_residual(oracle: Oracle, x: Vector, Fx: Vector, step: float) -> Vector:
-    """x − P(x − λF(x)). An entry that the projection leaves alone is λF(x), which x could hide."""
+    """The same, but an entry that the projection leaves alone is λF(x), which x could hide."""
     move = step * Fx
     oracle.project(projected := oracle.space.zeros(), (1.0, x), (-1.0, move))
     is_moved = projected.values != x.values - move.values

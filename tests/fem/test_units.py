@@ -316,21 +316,15 @@ def sagging(x, y):
 
 
 @pytest.mark.parallel
-def test_a_conductor_under_multigrid():
-    domain = Domain.rectangle([[0, 0], [1, 1]], [148, 140], cell_type="quadrilateral")
+@pytest.mark.parametrize(
+    ("cells", "direct"), [([148, 140], False), ([48, 40], True)], ids=["multigrid", "factored"]
+)
+def test_the_state_of_a_conductor(cells, direct):
+    domain = Domain.rectangle([[0, 0], [1, 1]], cells, cell_type="quadrilateral")
     data = {"diffusion": conductor, "dirichlet": {"left": 0, "right": 0}, "upper": 1}
     problem = EllipticControl(domain, target=1, control_quadratic=1e-3, **data)
     assert problem.state_space.distance(problem.state(1), sagging) < 1e-9
-    assert not problem.F._response.solver.direct
-
-
-@pytest.mark.parallel
-def test_a_factored_conductor():
-    domain = Domain.rectangle([[0, 0], [1, 1]], [48, 40], cell_type="quadrilateral")
-    data = {"diffusion": conductor, "dirichlet": {"left": 0, "right": 0}, "upper": 1}
-    problem = EllipticControl(domain, target=1, control_quadratic=1e-3, **data)
-    assert problem.state_space.distance(problem.state(1), sagging) < 1e-9
-    assert problem.F._response.solver.direct
+    assert problem.F._response.solver.direct == direct
 
 
 @pytest.mark.parametrize("advection", [None, (3, 1)])
