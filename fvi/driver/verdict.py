@@ -49,7 +49,7 @@ class Verdict:
         gap: The largest ⟨F(x), x − y⟩ over the set, where that is finite and cheap.
         passed: Whether the point meets the rule.
         at_rounding: Whether it does so only because rounding error was allowed for.
-        doubt: Why x is not determined, although its residuals are small.
+        doubt: Why x is not determined, although its residuals are small or the run is stuck.
         is_hopeless: Whether further steps cannot remove that doubt.
         rounding: The residual from which it is worth asking again whether that is rounding error.
     """
@@ -99,10 +99,13 @@ class Verdict:
             return False
         if (stuck or not self.norm) and self.relative > self._tol >= self.residual:
             self._allow_for_hidden_size()
+        accuracy = max(self._tol, ACCURATE)
         if self.relative > self._tol and not self._is_accurate_to_rounding(stuck):
+            if stuck:  # A residual of pure noise exceeds its measured level by chance.
+                self.doubt = self.gauge.doubt(x, accuracy) or self.doubt
             self.look_for_fading()
             return False
-        self.doubt = self.gauge.doubt(x, max(self._tol, ACCURATE))
+        self.doubt = self.gauge.doubt(x, accuracy)
         if self.gauge.may_fade and has_faded(oracle, x, Fx):
             self.doubt = FADES
         self.passed, self.is_hopeless = self.doubt is None, self.doubt is not None

@@ -103,16 +103,26 @@ def test_a_tiny_cost_does_not_let_any_arriving_control_pass():
     assert not fails(tiny, "extragradient", x0=arriving.x, max_iter=0).converged
 
 
+def pendulum(weight, horizon, cells):
+    data = {"A": [[0, 1], [4, 0]], "initial": [0.1, 0], "horizon": horizon, "cells": cells}
+    return DOUBLE_INTEGRATOR | data | {weight: np.eye(2), "control_quadratic": np.eye(1)}
+
+
 @pytest.mark.parametrize("weight", ["state_quadratic", "terminal_quadratic"])
 def test_an_inverted_pendulum_converges_at_its_rounding_level(weight):
-    data = {"A": [[0, 1], [4, 0]], "initial": [0.1, 0], "horizon": 7, "cells": 1000}
-    data = DOUBLE_INTEGRATOR | data | {weight: np.eye(2), "control_quadratic": np.eye(1)}
+    data = pendulum(weight, 7, 1000)
     result = fvi.solve(LinearControl(**data))
     assert "rounding" in result.message
     assert result.objective == pytest.approx(piqp_optimum(data), rel=1e-9)
-    longer = fails(LinearControl(**data | {"horizon": 20, "cells": 10**4}))
-    assert longer.status == "undetermined"
-    assert "system is unstable" in longer.message
+
+
+@pytest.mark.parametrize("weight", ["state_quadratic", "terminal_quadratic"])
+@pytest.mark.parametrize("horizon", [14, 17, 20])
+@pytest.mark.parametrize("cells", [9999, 10000, 10001])
+def test_a_residual_of_pure_noise_does_not_decide_the_status(weight, horizon, cells):
+    result = fails(LinearControl(**pendulum(weight, horizon, cells)))
+    assert result.status == "undetermined"
+    assert result.message.startswith("the system is unstable")
 
 
 @BOTH
