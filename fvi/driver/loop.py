@@ -5,6 +5,7 @@ import dataclasses
 import math
 import time
 from array import array
+from functools import partial
 
 import numpy as np
 
@@ -159,9 +160,7 @@ class _Run:
         """The breakdown's own message or the status's, with what the driver can add to it."""
         verdict = self._monitor.verdict
         if not message:
-            # Asking what "auto" would run may cost a derivative, and only these messages advise it.
-            advises = status in (*_UNEXPLAINED, Status.SELECTION_UNSETTLED)
-            is_auto = advises and is_automatic(self._problem, self._method)
+            is_auto = partial(is_automatic, self._problem, self._method)
             message = messages.explain(status, verdict, self._settings, n, is_auto=is_auto)
         if message == non_finite().message and not n and math.isnan(verdict.residual):
             return messages.UNDEFINED_AT_START

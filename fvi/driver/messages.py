@@ -1,5 +1,7 @@
 """What a result says of its ending: the cause, and a remedy."""
 
+from collections.abc import Callable
+
 from fvi.driver.settings import Settings
 from fvi.driver.verdict import Verdict
 from fvi.errors import Status, non_finite
@@ -34,8 +36,14 @@ NOISY = (
 )
 
 
-def explain(status: Status, verdict: Verdict, settings: Settings, n: int, *, is_auto: bool) -> str:
-    """The message after n steps. `is_auto` says that `"auto"` would run the same method."""
+def explain(
+    status: Status, verdict: Verdict, settings: Settings, n: int, *, is_auto: Callable[[], bool]
+) -> str:
+    """The message after n steps.
+
+    `is_auto` says whether `"auto"` would run the same method. That may cost a derivative, so it is
+    asked only for a message that can advise another method.
+    """
     if status == Status.NON_FINITE:
         return non_finite().message
     if status == Status.UNDETERMINED and verdict.doubt:
@@ -50,10 +58,12 @@ def explain(status: Status, verdict: Verdict, settings: Settings, n: int, *, is_
     residual = f"the residual is still {verdict.residual:.1e}"
     if verdict.residual <= settings.tol < verdict.relative:
         residual = f"the relative residual is still {verdict.relative:.1e}"
-    return _MESSAGES[status].format(
+    template = _MESSAGES[status]
+    advises = "{or_" in template and not is_auto()
+    return template.format(
         residual=residual,
         n=n,
         checkpoint=settings.checkpoint,
-        or_auto="" if is_auto else ', or try the method "auto"',
-        or_step="" if is_auto else ", or use a smaller step or an adaptive method",
+        or_auto=', or try the method "auto"' if advises else "",
+        or_step=", or use a smaller step or an adaptive method" if advises else "",
     )
