@@ -12,6 +12,7 @@ nav:
       - problems.md
       - checks.md
       - linear-control.md
+      - control-accuracy.md
       - pde.md
       - meshes.md
       - problem-files.md
@@ -19,6 +20,7 @@ nav:
   - Solving:
       - methods.md
       - algorithms.md
+      - control-algorithms.md
       - results.md
       - checkpoints.md
       - parallel.md

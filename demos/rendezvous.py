@@ -22,6 +22,7 @@ def main(out: str | Path = "out") -> dict[str, fvi.Result]:
     # The craft starts on a circular orbit 1 km below and 10 km behind, and must end at rest.
     # The entries span ten orders of magnitude, and need no rescaling.
     trip = {"initial": [-1000, -10_000, 0, 1.695], "final": 0, "lower": -1, "upper": 1}
+    trip["scheme"] = "exact"  # Euler's steps would miss the station by metres.
     problems = {
         "least effort": fvi.control.LinearControl(A, B, **trip, horizon=3600, control_quadratic=1),
         "least time": fvi.control.LinearControl(A, B, **trip, horizon="minimize"),

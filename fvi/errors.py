@@ -33,6 +33,7 @@ class Status(StrEnum):
     UNBOUNDED = "unbounded"
     UNREACHABLE = "unreachable"
     UNDETERMINED = "undetermined"
+    MESH_TOO_COARSE = "mesh-too-coarse"
 
 
 class Breakdown(ArithmeticError):

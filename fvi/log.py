@@ -15,6 +15,8 @@ logger = logging.getLogger("fvi")
 #: During a verbose solve, the handler for standard error. Each thread has its own.
 _console: ContextVar[logging.Handler | None] = ContextVar("console", default=None)
 
+_is_silent: ContextVar[bool] = ContextVar("is_silent", default=False)
+
 
 @contextmanager
 def verbosity(verbose: bool) -> Iterator[None]:
@@ -30,9 +32,19 @@ def verbosity(verbose: bool) -> Iterator[None]:
         _console.reset(token)
 
 
+@contextmanager
+def silence() -> Iterator[None]:
+    """Log nothing in the block, whose solves are only a part of some other work."""
+    token = _is_silent.set(True)
+    try:
+        yield
+    finally:
+        _is_silent.reset(token)
+
+
 def is_enabled(comm: "Comm", level: int = logging.INFO) -> bool:
     """Whether this rank logs lines of this level about a problem on `comm`."""
-    if _console.get() is None and not logger.isEnabledFor(level):
+    if _is_silent.get() or (_console.get() is None and not logger.isEnabledFor(level)):
         return False
     # A problem that is not split is usually solved by every rank, of which one speaks.
     return (comm if comm.size > 1 else comm.world()).rank == 0

@@ -6,7 +6,7 @@ from enum import IntEnum
 from functools import singledispatch
 from typing import TYPE_CHECKING, Any, cast
 
-from fvi.errors import InputError
+from fvi.errors import InputError, Status
 from fvi.linalg import Vector
 from fvi.linalg.types import PointLike, Solution, VectorLike
 from fvi.operators import Affine, Function, Identity, Operator
@@ -36,12 +36,17 @@ class Obstruction:
 
     Attributes:
         witness: The point that comes closest. The driver checks it like any iterate, and reports
-            `unreachable` unless it passes.
+            `status` unless it passes.
         message: How far it falls short, and a remedy.
+        status: What the evidence shows.
+        is_binding: Whether `status` holds even if the witness passes, since the problem that the
+            VI stands for has no solution.
     """
 
     witness: Vector
     message: str
+    status: Status = Status.UNREACHABLE
+    is_binding: bool = False
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -53,6 +58,7 @@ class Plan:
 
     Attributes:
         method: The method behind `"auto"`, unless the problem has a `select`.
+        former_method: What release 0.1.0 ran instead, whose checkpoints `"auto"` resumes.
         controls: For a control problem, the space of its controls.
         scale: Gives the s of the residual, or `None` to have the driver probe F for it.
         gauge: Makes the gauge of one run, from its oracle and the size of the user's start.
@@ -63,6 +69,7 @@ class Plan:
     """
 
     method: "Method | None" = None
+    former_method: "Method | None" = None
     controls: Space | None = None
     scale: Callable[[], float | None] = lambda: None
     gauge: "Callable[[Oracle, float], Gauge] | None" = None
@@ -94,10 +101,13 @@ class Fields:
 
     Attributes:
         in_time: Functions of time, which become curves and CSV files.
+        tables: Gives further CSV files, which are not drawn: for each name, its header and this
+            rank's rows. Collective.
         on_mesh: Vectors on one finite-element mesh, which become images and an XDMF file.
     """
 
     in_time: dict[str, TimeSeries] = field(default_factory=dict)
+    tables: Callable[[], dict[str, tuple[list[str], Array]]] = dict
     on_mesh: dict[str, Vector] = field(default_factory=dict)
 
 

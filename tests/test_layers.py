@@ -54,7 +54,7 @@ def underscore_names(tree):
 
 
 def test_no_module_uses_anothers_underscore_names():
-    foreign = {"_cpp_object"}  # DOLFINx offers no other way to these.
+    foreign = {"_cpp_object", "_replace"}  # DOLFINx has no other way; a named tuple's is public.
     for file, tree in modules().items():
         defined, used = underscore_names(tree)
         assert not used - defined - foreign, file

@@ -21,7 +21,9 @@ _FORCE = [0, 1]
 
 
 @register("rocket-car")
-def rocket_car(*, cells: int = 1000, grading: float = 1, select: Select = None) -> LinearControl:
+def rocket_car(
+    *, cells: int = 1000, grading: float = 1, select: Select = None, scheme: str = "euler"
+) -> LinearControl:
     """Bring a double integrator as near to rest at 0 as time allows; one switch."""
     # The final state, as polynomials in the time of the switch from −1 to +1.
     remaining = Polynomial([5, -1])
@@ -38,6 +40,7 @@ def rocket_car(*, cells: int = 1000, grading: float = 1, select: Select = None) 
         terminal_quadratic=1,
         cells=cells,
         grading=grading,
+        scheme=scheme,
         select=select,
         name="rocket-car",
         source="a textbook problem",
@@ -45,7 +48,9 @@ def rocket_car(*, cells: int = 1000, grading: float = 1, select: Select = None) 
 
 
 @register("oscillator")
-def oscillator(*, cells: int = 1000, grading: float = 1, select: Select = None) -> LinearControl:
+def oscillator(
+    *, cells: int = 1000, grading: float = 1, select: Select = None, scheme: str = "euler"
+) -> LinearControl:
     """Drive a harmonic oscillator to its lowest velocity; three switches."""
     switches = [0.5 * math.pi, 1.5 * math.pi, 2.5 * math.pi]
     return _known(
@@ -59,6 +64,7 @@ def oscillator(*, cells: int = 1000, grading: float = 1, select: Select = None) 
         terminal_linear=[0, 1],
         cells=cells,
         grading=grading,
+        scheme=scheme,
         select=select,
         name="oscillator",
         source="a textbook problem",
@@ -67,7 +73,12 @@ def oscillator(*, cells: int = 1000, grading: float = 1, select: Select = None) 
 
 @register("switching-order")
 def switching_order(
-    *, m: int = 1, cells: int = 256, grading: float = 1, select: Select = None
+    *,
+    m: int = 1,
+    cells: int = 256,
+    grading: float = 1,
+    select: Select = None,
+    scheme: str = "euler",
 ) -> LinearControl:
     """A chain of integrators whose switching function (2t − 1)^m has a zero of order m."""
     m = integer("m", m, at_least=1, at_most=12)
@@ -83,6 +94,7 @@ def switching_order(
         terminal_linear=np.eye(m + 1)[0],
         cells=cells,
         grading=grading,
+        scheme=scheme,
         select=select,
         name="switching-order",
         source="Hieu, Muu, Quy, Example 3",
@@ -90,7 +102,9 @@ def switching_order(
 
 
 @register("singular-arc")
-def singular_arc(*, cells: int = 1000, grading: float = 1, select: Select = None) -> LinearControl:
+def singular_arc(
+    *, cells: int = 1000, grading: float = 1, select: Select = None, scheme: str = "euler"
+) -> LinearControl:
     """Regulate a double integrator at no cost for the input, which leaves its bound for good."""
     # The state is polynomial under u = −1. On the arc u = x₁, a multiple of cosh(5 − t).
     position, speed = Polynomial([0, 1, -0.5]), Polynomial([1, -1])
@@ -108,6 +122,7 @@ def singular_arc(*, cells: int = 1000, grading: float = 1, select: Select = None
         state_quadratic=1,
         cells=cells,
         grading=grading,
+        scheme=scheme,
         select=select,
         name="singular-arc",
         source="a textbook problem",
@@ -115,7 +130,7 @@ def singular_arc(*, cells: int = 1000, grading: float = 1, select: Select = None
 
 
 @register("minimum-time")
-def minimum_time(*, cells: int = 1000, grading: float = 1) -> LinearControl:
+def minimum_time(*, cells: int = 1000, grading: float = 1, scheme: str = "euler") -> LinearControl:
     """Move a double integrator by one unit, from rest to rest, in the least time."""
     return _known(
         _DOUBLE_INTEGRATOR,
@@ -128,6 +143,7 @@ def minimum_time(*, cells: int = 1000, grading: float = 1) -> LinearControl:
         horizon="minimize",
         cells=cells,
         grading=grading,
+        scheme=scheme,
         name="minimum-time",
         source="a textbook problem",
     )

@@ -86,8 +86,11 @@ def stopping(args: argparse.Namespace) -> dict[str, Any]:
     return {name: value for name, value in given.items() if value is not None}
 
 
-def problem(args: argparse.Namespace, cells: int | None = None) -> VI:
-    """The problem that PROBLEM and `--set` describe, on `cells` cells if given. Collective."""
+def problem(args: argparse.Namespace, cells: int | None = None, *, adapt: bool = True) -> VI:
+    """The problem that PROBLEM and `--set` describe, on `cells` cells if given. Collective.
+
+    Without `adapt` that mesh is not refined for a file's `accuracy`.
+    """
     settings = _assignments(args.set, "--set")
     if cells is not None:
         if any(key.lower() in ("cells", "mesh.cells") for key in settings):
@@ -101,7 +104,7 @@ def problem(args: argparse.Namespace, cells: int | None = None) -> VI:
             return catalog.load(name.lower().replace("_", "-"), **parameters)
     if known is not None and not Comm.world().broadcast(os.path.isfile(name)):  # noqa: PTH113
         raise unknown_name("problem", name, known)
-    return loading.load(name, **settings)
+    return loading.read(name, settings, adapt=adapt)
 
 
 def method(text: str, parameters: Iterable[str] = ()) -> Method | str:

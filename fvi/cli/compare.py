@@ -28,6 +28,6 @@ def run(args: argparse.Namespace) -> int:
     problem = arguments.problem(args, args.cells)
     table = studies.compare(problem, methods, lipschitz=args.lipschitz, **arguments.stopping(args))
     for row in table.rows:
-        row["cells"] = args.cells or row["cells"]
+        row["cells"] = row["cells"] or args.cells
     study.report(table, folder, args)
     return 0 if any(row["converged"] for row in table.rows) else 1

@@ -29,6 +29,9 @@ def save(folder: Path, problem: VI, result: Result, record: dict[str, Any]) -> l
         names.append(f"{name}.csv")
         header = ["t", *numbered(series.symbol, series.values.shape[1])]
         write_csv(folder / names[-1], problem.space.comm, header, series.times, series.values)
+    for name, (header, rows) in fields.tables().items():
+        names.append(f"{name}.csv")
+        write_csv(folder / names[-1], problem.space.comm, header, rows)
     if fields.on_mesh:
         names += ["solution.xdmf", "solution.h5"]
         write_fields(folder / "solution.xdmf", fields.on_mesh)

@@ -41,7 +41,7 @@ def methods(args: argparse.Namespace) -> list[Method | str] | None:
 
 def family(args: argparse.Namespace) -> Callable[[int], VI]:
     """PROBLEM on any number of cells."""
-    return lambda cells: arguments.problem(args, cells)
+    return lambda cells: arguments.problem(args, cells, adapt=False)
 
 
 def report(table: Table, folder: Path | None, args: argparse.Namespace) -> None:

@@ -66,12 +66,26 @@ def _rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
         known = figures[name] is not None and math.isfinite(figures[name])
         if known and not (name.endswith("residual") and figures["converged"]):
             yield name.replace("_", " "), format(figures[name], form)
-    if figures["switching_times"] is not None and figures["converged"]:
-        yield from _control_rows(figures)
+    if figures["switching_times"] is not None:
+        yield from _truth_rows(figures)
+        if figures["converged"]:
+            yield from _control_rows(figures)
+        if (warning := figures["mesh_warning"]) and warning not in figures["message"]:
+            yield "warning", warning
     yield (
         "time",
         f"{figures['setup_seconds']:.2f} s to set up, {figures['solve_seconds']:.2f} s to solve",
     )
+
+
+def _truth_rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:
+    """How near the control comes to `final` on the mesh, and what it does to the true plant."""
+    if figures["true_objective"] is not None:
+        yield "true objective", f"{figures['true_objective']:.10g}"
+    for name in ("distance", "true_distance"):
+        if figures[name] is not None and math.isfinite(figures[name]):
+            yield name.replace("_", " "), f"{figures[name]:.3g} from final"
+    yield "replay", figures["replay"]
 
 
 def _control_rows(figures: dict[str, Any]) -> Iterator[tuple[str, str]]:

@@ -165,6 +165,8 @@ def automatic_writer(path: PathLike, problem: VI, name: str, chosen: Method) -> 
         methods.AcceleratedProjectedGradient(step=None, feasible=True),
         *(methods.RegularizationPath(inner=inner) for inner in (newton, anderson)),
     ]
+    if (former := model_of(problem).plan().former_method) is not None:
+        ever_automatic.append(former)
     for method in (chosen, *ever_automatic):
         if (name == "auto" or method.name == chosen.name) and not _differences(saved, method):
             method.check(problem)

@@ -3,7 +3,7 @@
 import math
 import sys
 from abc import ABC, abstractmethod
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -63,6 +63,19 @@ class Gauge(ABC):
         self.size = self.step = math.nan
         self.is_flat = False
         self.start_size = start_size
+
+    def evaluate(self, x: Vector, out: Vector, memory: dict[str, Any]) -> None:
+        """out ← F(x), for a point that is checked.
+
+        `memory` is that of the method whose iterate x is, or empty. It may hold further unknowns,
+        such as a control's states. Then F may be computed from them, and `relative` must count the
+        residuals of their equations too.
+        """
+        self.oracle.evaluate(x, out)
+
+    def try_nearby(self, x: Vector, out: Vector) -> bool:
+        """out ← F(x) next to the point of the last `evaluate`, or `False` if it is undefined."""
+        return try_to_evaluate(self.oracle, x, out)
 
     @abstractmethod
     def fit(self, x: Vector, Fx: Vector) -> None:

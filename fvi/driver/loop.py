@@ -55,6 +55,7 @@ class _Run:
         self._began = time.perf_counter()
         self._problem, self._method, self._settings = problem, method, settings
         self._obstruction = obstruction
+        self._is_bound_to_fail = obstruction is not None and obstruction.is_binding
         self._oracle = Oracle(problem, given_start=settings.x0 is not None, tolerance=settings.tol)
         self._monitor = Monitor(self._oracle, settings, Progress())
         self._checkpoints = Checkpoints(problem, method, settings)
@@ -113,8 +114,9 @@ class _Run:
         stepping = steps(self._method, oracle, state)
         logs_steps = log.is_enabled(oracle.space.comm, logging.DEBUG)
         status = review(state)
-        if status is None and self._obstruction is not None:
-            raise Breakdown(Status.UNREACHABLE, self._obstruction.message)
+        if self._is_bound_to_fail or (status is None and self._obstruction is not None):
+            assert self._obstruction is not None
+            raise Breakdown(self._obstruction.status, self._obstruction.message)
         while status is None and state.iteration < settings.max_iter:
             next(stepping)
             record((state.iteration, oracle.evaluations, state.estimate, state.step))
@@ -159,11 +161,13 @@ class _Run:
         # Take the newest point at which F is finite, and if there is none return to the newest.
         for point in points + points[:1]:
             try:
-                verdict.check(point, stuck=status in _STUCK)
+                verdict.check(point, state, stuck=status in _STUCK)
             except Breakdown:
                 continue
             if math.isfinite(verdict.residual):
                 break
+        if self._is_bound_to_fail:
+            return status
         if verdict.passed and monitor.is_settled(stuck=status in _STUCK):
             return Status.CONVERGED
         if verdict.passed and status in _UNEXPLAINED:

@@ -124,7 +124,7 @@ class Monitor:
             return None
 
         verdict = self.verdict
-        verdict.check(state.x, cold=n == 0 and not self._oracle.given_start)
+        verdict.check(state.x, state, cold=n == 0 and not self._oracle.given_start)
         progress.rounding = verdict.rounding
         if halved:
             self._note_halving(state)
@@ -187,7 +187,7 @@ class Monitor:
             if not improved and moved <= _STILL * verdict.norm:
                 return Status.STAGNATED
             is_jittering = not improved and moved <= _JITTERING * verdict.norm
-            if is_jittering and verdict.check(state.x, stuck=True):
+            if is_jittering and verdict.check(state.x, state, stuck=True):
                 return Status.CONVERGED
             progress.resting.assign((1.0, state.x))
         return None

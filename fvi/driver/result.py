@@ -14,6 +14,7 @@ from fvi.linalg.types import PathLike
 from fvi.sets import Multipliers
 from fvi.spaces import Space
 from fvi.spaces.stored import StoredSpace, rebuild
+from fvi.validation import Array
 
 
 @dataclass(kw_only=True, eq=False)
@@ -86,7 +87,24 @@ class Result:
         content = {"summary": self.summary(), "history": self.history, "space": description}
         if self.multipliers is not None:
             content["multipliers"] = vars(self.multipliers)
+        shapes = {}
+        for name in self._row_names():
+            if (rows := self._local_rows(name)) is not None:
+                parts[f"rows of {name}"] = rows
+            shapes[name] = None if rows is None else rows.shape[1:]
+        if shapes:
+            content["rows"] = shapes
         write(path, "result", space, content | {"x": self.x}, parts)
+
+    def _row_names(self) -> tuple[str, ...]:
+        """The arrays beside x whose rows are split over the ranks, such as a control's states."""
+        return ()
+
+    def _local_rows(self, name: str) -> Array | None:
+        return None
+
+    def _whole_rows(self, name: str) -> Array | None:
+        return None
 
 
 @dataclass(kw_only=True, eq=False)
@@ -94,14 +112,32 @@ class _SavedResult(Result):
     """A loaded result. What its kind of problem added, such as switching times, is kept."""
 
     details: dict[str, Any] = field(repr=False)
+    rows: dict[str, Array | None] = field(default_factory=dict, repr=False)
 
     def summary(self) -> dict[str, Any]:
         return super().summary() | self.details
 
     def __getattr__(self, name: str) -> Any:
-        if name not in (details := vars(self).get("details", {})):
+        if name not in (known := vars(self).get("details", {}) | vars(self).get("rows", {})):
             raise AttributeError(f"this result has no {name!r}")
-        return details[name]
+        return known[name]
+
+    def _row_names(self) -> tuple[str, ...]:
+        return tuple(self.rows)
+
+    def _local_rows(self, name: str) -> Array | None:
+        if (rows := self.rows[name]) is None:
+            return None
+        own = self.x.space.comm.share(len(rows))
+        return rows[own.start : own.stop]
+
+    def _whole_rows(self, name: str) -> Array | None:
+        return self.rows.get(name)
+
+
+def rows_of(result: Result, name: str) -> Array | None:
+    """A result's whole array of this name, such as `"state"`, if it has one. Collective."""
+    return result._whole_rows(name)
 
 
 def load_result(path: PathLike, *, comm: CommLike | None = None) -> Result:
@@ -127,11 +163,17 @@ def load_result(path: PathLike, *, comm: CommLike | None = None) -> Result:
     del details["converged"]
     if reader.has("multipliers"):
         figures["multipliers"] = Multipliers(**reader.value("multipliers"))
+    # These stay mapped, so that no rank reads more of them than it uses.
+    rows = {
+        name: None if shape is None else reader.block(f"rows of {name}").reshape(-1, *shape)
+        for name, shape in (reader.value("rows") if reader.has("rows") else {}).items()
+    }
     return _SavedResult(
         **figures,
         x=reader.value("x", space),
         history=reader.value("history"),
         details=details,
+        rows=rows,
     )
 
 

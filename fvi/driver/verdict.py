@@ -13,8 +13,8 @@ from fvi.driver.fading import FADES, fades_along, has_faded
 from fvi.driver.gauge import Gauge
 from fvi.driver.noise import hidden_size, measure_noise
 from fvi.linalg import Vector
-from fvi.methods import Oracle
-from fvi.methods.probing import largest_entry, try_to_evaluate
+from fvi.methods import Oracle, State
+from fvi.methods.probing import largest_entry
 from fvi.methods.slopes import NOISE, plain_residual
 from fvi.sets import Multipliers, Polyhedron
 
@@ -79,11 +79,14 @@ class Verdict:
         self.passed = self.at_rounding = self.is_hopeless = False
         self._corrections: list[Correction | None] = []
 
-    def check(self, point: Vector, *, stuck: bool = False, cold: bool = False) -> bool:
+    def check(
+        self, point: Vector, state: State | None = None, *, stuck: bool = False, cold: bool = False
+    ) -> bool:
         """Check the projection of a point.
 
         Args:
             point: An iterate.
+            state: The state that it belongs to.
             stuck: Whether the method can get no further from there.
             cold: Whether it is the default start, at which no rounding error is allowed for.
         """
@@ -91,7 +94,7 @@ class Verdict:
         self._forget()
         oracle.project(x, (1.0, point))
         self.norm = self._space.norm(x)
-        oracle.evaluate(x, Fx)
+        self.gauge.evaluate(x, Fx, state.memory if state and point is state.x else {})
         if not math.isfinite(self.norm + self._space.norm(Fx)):
             return False
         self.gap = oracle.problem.C.gap(x, Fx)
@@ -237,7 +240,7 @@ class Verdict:
             np.sign(nearby.values, out=nearby.values)
         nearby.values *= np.abs(x.values) + floor
         self._oracle.project(nearby, (1.0, x), (share, nearby))
-        if not try_to_evaluate(self._oracle, nearby, image):
+        if not self.gauge.try_nearby(nearby, image):
             return space.zeros()
         image.values *= 1 + share * np.sign(space.random(seed + _ENTRY_TRIALS).values)
         there = residual(nearby, image)

@@ -42,6 +42,11 @@ def load(path: PathLike, /, **overrides: Override) -> VI:
     Raises:
         InputError: With the file, the key and the cause.
     """
+    return read(path, overrides)
+
+
+def read(path: PathLike, overrides: Mapping[str, Override], *, adapt: bool = True) -> VI:
+    """As `load`. Without `adapt` the mesh is not refined for the file's `accuracy`."""
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path must be the path of a problem file, got {describe(path)}")
     comm, source = Comm.world(), ""
@@ -55,6 +60,10 @@ def load(path: PathLike, /, **overrides: Override) -> VI:
         table = TomlTable(document, reader.KEYS, Path(path))
         for key, value in overrides.items():
             table.override(key, value)
+        if not adapt and "accuracy" in table:
+            if "accuracy" in table.overridden:
+                raise InputError("this study chooses its own meshes, so leave out accuracy")
+            table.override("accuracy", None)
         problem: VI = reader.read(table)
     except InputError as error:
         message = str(error)

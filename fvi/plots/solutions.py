@@ -81,7 +81,7 @@ def _plot_in_time(path: Path, problem: VI, result: Result, named: dict[str, Time
             if series.is_input and len(group) == 1:
                 switches, arcs = summary["switching_times"], summary["singular_arcs"]
                 _mark_structure(panel, switches[group[0]], arcs[group[0]])
-        axes[-1, 0].set(xlabel="time $t$", xlim=(t[0], t[-1]))
+        axes[-1, 0].set(xlabel="time $t$", xlim=(t[0], t[-1] or None))  # A least time may be 0.
         drawing.suptitle(_title(problem, result))
         drawing.align_ylabels()
 

@@ -101,10 +101,7 @@ class L2(Space):
 
     def refined(self) -> "L2":
         """The space with twice the cells, whose nodes include these."""
-        if self._given_nodes is None:
-            return self.with_cells(2 * self.cells)
-        nodes = np.interp(np.arange(2 * self.cells + 1) / 2, np.arange(self.cells + 1), self.nodes)
-        return L2.from_nodes(nodes, components=self.components, comm=self.comm)
+        return self.with_cells(2 * self.cells)
 
     def coarser(self) -> "L2 | None":
         """The space with half the cells, or `None` if there is only one."""
@@ -164,7 +161,10 @@ class L2(Space):
         return range(bisect_right(inner, left, key=node), bisect_left(inner, right, key=node) + 1)
 
     def with_cells(self, cells: int) -> "L2":
-        """The space with so many cells, and the same interval, grading, components and ranks."""
+        """The space with so many cells, and the same interval, spacing, components and ranks."""
+        if self._given_nodes is not None:
+            nodes = self.nodes_at(np.linspace(0, self.cells, cells + 1))
+            return L2.from_nodes(nodes, components=self.components, comm=self.comm)
         return L2(
             self.start,
             self.end,
@@ -174,10 +174,15 @@ class L2(Space):
             comm=self.comm,
         )
 
-    def nodes_at(self, indices: NDArray[np.integer[Any]]) -> Array:
-        """The nodes with these numbers, from 0 to `cells`, whichever rank holds them."""
-        if self._given_nodes is not None:
-            return np.array(self._given_nodes[indices])
+    def nodes_at(self, indices: NDArray[np.integer[Any] | np.float64]) -> Array:
+        """The nodes with these numbers, from 0 to `cells`, whichever rank holds them.
+
+        A number with a fraction gives the node that a finer mesh of this spacing has there.
+        """
+        if (nodes := self._given_nodes) is not None:
+            left = indices.astype(np.intp)
+            widths = nodes[np.minimum(left + 1, self.cells)] - nodes[left]
+            return np.array(nodes[left] + (indices - left) * widths)
         fractions = (indices / self.cells) ** self.grading
         return np.where(fractions == 1, self.end, self.start + (self.end - self.start) * fractions)
 

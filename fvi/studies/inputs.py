@@ -19,13 +19,14 @@ Methods: TypeAlias = Method | str | Iterable[Method | str] | Mapping[str, Method
 Family: TypeAlias = PathLike | Callable[[int], VI]
 
 
-def load(source: PathLike, **parameters: Any) -> VI:
-    """The problem of a catalogue name or of a file."""
+def load(source: PathLike, cells: int | None = None) -> VI:
+    """The problem of a catalogue name or of a file, on just so many cells if they are given."""
+    parameters: dict[str, Any] = {} if cells is None else {"cells": cells}
     if isinstance(source, str) and not re.search(r"[./\\]", source):
         return catalog.load(source, **parameters)
     from fvi.files import loading
 
-    return loading.load(source, **parameters)
+    return loading.read(source, parameters, adapt=cells is None)
 
 
 def member(family: Family, cells: int) -> VI:

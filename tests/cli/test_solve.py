@@ -100,6 +100,17 @@ def test_out_writes_a_consistent_trajectory(tmp_path, ranks):
     assert (out / "solution.png").read_bytes().startswith(b"\x89PNG")
 
 
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.petsc)])
+def test_out_writes_an_unstable_plants_states_and_gains(tmp_path, ranks):
+    done = run_fvi("solve", "controls/pendulum.toml", "--out", tmp_path, ranks=ranks)
+    assert done.returncode == 0, done.stderr
+    (_, x), (names, gains) = (read_csv(tmp_path / f"{name}.csv") for name in ("state", "gains"))
+    np.testing.assert_allclose(x[-1], [20, 0, 0], atol=1e-12)
+    assert (names, len(gains)) == (["t", "K1_1", "K1_2"], 1000)
+    # The algebraic Riccati equation's gain, which an input held for 20 ms lowers a little.
+    np.testing.assert_allclose(gains[500], [10, 39.265468, 8.918012], rtol=0.05)
+
+
 @pytest.mark.parametrize("name", ["traffic", "cournot-random", "minimum-time"])
 def test_out_on_other_spaces(command, tmp_path, name):
     done = command("solve", name, "--out", tmp_path)

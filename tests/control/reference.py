@@ -1,12 +1,15 @@
-"""Euler's discretisation written out plainly, and as a sparse QP for an independent solver."""
+"""Both schemes written out plainly, and as a sparse QP for an independent solver."""
 
 import numpy as np
 import scipy.sparse as sp
+from scipy.linalg import expm
 
 DOUBLE_INTEGRATOR = {"A": [[0, 1], [0, 0]], "B": [[0], [1]], "lower": -1, "upper": 1}
 ROCKET_CAR = DOUBLE_INTEGRATOR | {"initial": [6, 1], "horizon": 5, "terminal_quadratic": np.eye(2)}
 SINGULAR_ARC = DOUBLE_INTEGRATOR | {"initial": [0, 1], "horizon": 5, "state_quadratic": np.eye(2)}
 TRANSFER = DOUBLE_INTEGRATOR | {"initial": [-1, 0], "final": [0, 0], "horizon": 2.3}
+PENDULUM = {"A": [[0, 1], [19.62, 0]], "B": [[0], [1]], "initial": [0.1, 0], "horizon": 10}
+PENDULUM |= {"state_quadratic": np.eye(2), "control_quadratic": np.eye(1)}
 
 
 def at(value, t):
@@ -17,17 +20,46 @@ def nodes(data):
     return data["horizon"] * np.linspace(0, 1, data["cells"] + 1) ** data.get("grading", 1)
 
 
+def steps(data):
+    """For each cell F and W: it takes z = (x, u, 1) to Fz, at the cost ½zᵀWz.
+
+    The exact scheme needs constant data here.
+    """
+    times, (n, m) = nodes(data), at(data["B"], 0).shape
+    Q, known = np.zeros((n + m + 1, n + m + 1)), {}
+    Q[:n, :n] = data.get("state_quadratic", 0)
+    for t, h in zip(times[:-1], np.diff(times), strict=True):
+        M = np.zeros_like(Q)
+        M[:n, :n], M[:n, n:-1] = at(data["A"], t), at(data["B"], t)
+        M[:n, -1] = at(data.get("drift", 0), t)
+        if data.get("scheme") == "exact":
+            flow, W = known.get(h) or known.setdefault(h, van_loan(M, Q, h))
+        else:
+            flow = np.eye(len(M)) + h * M
+            W = h * flow.T @ Q @ flow
+        own = np.zeros_like(Q)
+        own[n:-1, n:-1] = h * np.asarray(data.get("control_quadratic", 0))
+        yield flow[:n], W + own
+
+
+def van_loan(M, Q, h):
+    halvings = max(0, int(np.log2(h * np.linalg.norm(M, 1) + 1e-300)) + 1)
+    block = expm(h / 2**halvings * np.block([[-M.T, Q], [0 * M, M]]))
+    flow = block[len(M) :, len(M) :]
+    W = flow.T @ block[: len(M), len(M) :]
+    for _ in range(halvings):
+        flow, W = flow @ flow, W + flow.T @ W @ flow
+    return flow, 0.5 * (W + W.T)
+
+
 def simulate(data, u):
     """The states and the cost of a control with shape (cells, inputs)."""
-    times, x = nodes(data), [np.array(data["initial"], dtype=float)]
+    x, cost = [np.array(data["initial"], dtype=float)], 0.0
     n, m = at(data["B"], 0).shape
-    Q = data.get("state_quadratic", np.zeros((n, n)))
-    R = data.get("control_quadratic", np.zeros((m, m)))
-    cost = 0.0
-    for t, h, v in zip(times[:-1], np.diff(times), u.reshape(-1, m), strict=True):
-        rate = at(data["A"], t) @ x[-1] + at(data["B"], t) @ v + at(data.get("drift", 0), t)
-        x.append(x[-1] + h * rate)
-        cost += 0.5 * h * (x[-1] @ Q @ x[-1] + v @ R @ v)
+    for (flow, W), v in zip(steps(data), u.reshape(-1, m), strict=True):
+        z = np.concatenate([x[-1], v, [1]])
+        x.append(flow @ z)
+        cost += 0.5 * z @ W @ z
     miss = x[-1] - data.get("target", 0)
     cost += 0.5 * miss @ data.get("terminal_quadratic", np.zeros((n, n))) @ miss
     return np.array(x), cost + np.dot(data.get("terminal_linear", np.zeros(n)), x[-1])
@@ -40,30 +72,22 @@ def final_state_map(data):
 
 
 def piqp_optimum(data):
-    """PIQP's optimal cost, over the unknowns x₁ … x_K and then the controls."""
+    """PIQP's optimal cost, over the unknowns (xᵢ, uᵢ) of each cell and then x_K."""
     import piqp
 
-    times, cells = nodes(data), data["cells"]
-    n, m = at(data["B"], 0).shape
-    steps = list(zip(times[:-1], np.diff(times), strict=True))
-    flows = [np.eye(n) + h * at(data["A"], t) for t, h in steps]
-    inputs = sp.block_diag([sp.coo_array(h * at(data["B"], t)) for t, h in steps])
-    earlier = sp.block_diag([sp.coo_array(flow) for flow in flows]) @ sp.eye(cells * n, k=-n)
-    rows = sp.hstack([sp.eye(cells * n) - earlier, -inputs])
-    values = np.concatenate([h * at(data.get("drift", np.zeros(n)), t) for t, h in steps])
-    values[:n] += flows[0] @ data["initial"]
-    last = sp.eye(n, cells * (n + m), k=(cells - 1) * n)
-    if "final" in data:
-        rows, values = sp.vstack([rows, last]), np.append(values, data["final"])
-    weights = [
-        sp.kron(sp.diags(np.diff(times)), data.get(name, np.zeros((size, size))))
-        for name, size in (("state_quadratic", n), ("control_quadratic", m))
-    ]
+    cells, (n, m) = data["cells"], at(data["B"], 0).shape
+    flows, weights = map(np.array, zip(*steps(data), strict=True))
     H, target = data.get("terminal_quadratic", np.zeros((n, n))), data.get("target", np.zeros(n))
-    hessian = sp.block_diag(weights) + last.T @ sp.csr_matrix(H) @ last
-    linear = last.T @ (data.get("terminal_linear", np.zeros(n)) - H @ target)
+    hessian = sp.block_diag([sp.coo_array(W) for W in (*weights[:, :-1, :-1], H)])
+    linear = np.append(weights[:, -1, :-1], data.get("terminal_linear", np.zeros(n)) - H @ target)
+    states = sp.block_diag([sp.eye(n, n + m)] * cells + [sp.eye(n)], format="csr")
+    moved = sp.block_diag([sp.coo_array(flow[:, :-1]) for flow in flows])
+    moved = sp.block_array([[None, sp.coo_array((n, n))], [moved, None]])
+    rows, values = states - moved, np.append(data["initial"], flows[:, :, -1])
+    if "final" in data:
+        rows, values = sp.vstack([rows, states[-n:]]), np.append(values, data["final"])
     lower, upper = (
-        np.append(np.full(cells * n, far), np.tile(np.broadcast_to(data.get(name, far), m), cells))
+        np.resize([*[far] * n, *np.broadcast_to(data.get(name, far), m)], len(linear))
         for name, far in (("lower", -np.inf), ("upper", np.inf))
     )
     solver = piqp.SparseSolver()
@@ -71,7 +95,7 @@ def piqp_optimum(data):
     solver.settings.eps_rel = solver.settings.eps_duality_gap_rel = 1e-11
     solver.setup(hessian.tocsc(), linear, rows.tocsc(), values, x_l=lower, x_u=upper)
     assert solver.solve() == piqp.PIQP_SOLVED
-    return solver.result.info.primal_obj + 0.5 * target @ H @ target
+    return solver.result.info.primal_obj + 0.5 * (target @ H @ target + weights[:, -1, -1].sum())
 
 
 def random_system(seed, kind, cost, cells=120):

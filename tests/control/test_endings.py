@@ -9,7 +9,6 @@ from scipy.optimize import lsq_linear
 
 import fvi
 from fvi.control import LinearControl
-from fvi.errors import Breakdown, Status
 from fvi.linalg import Comm
 from tests.control.reference import (
     DOUBLE_INTEGRATOR,
@@ -90,18 +89,11 @@ def test_a_search_that_runs_out_of_cells_says_so():
     assert fvi.solve(LinearControl(**data)).horizon == pytest.approx(np.log(2), rel=0.01)
 
 
-@BOTH
-def test_an_overflow_is_blamed_on_the_system(method):
-    problem = LinearControl(**ROCKET_CAR | {"A": [[300, 1], [0, 0]]})
-    with pytest.warns(RuntimeWarning):
-        assert "the state overflows" in fvi.solve(problem, method).message
-
-
 def test_an_overflow_on_the_way_to_a_final_state_is_blamed_on_the_system():
     data = {"initial": 1, "final": 0, "horizon": 5, "cells": 3000, "lower": -1, "upper": 1}
     problem = LinearControl(400 * np.eye(4) + np.eye(4, k=1), np.ones(4), **data)
-    with pytest.warns(RuntimeWarning):
-        assert "the state overflows" in fvi.solve(problem).message
+    with pytest.warns(RuntimeWarning):  # The last state's rate is at least 399.
+        assert fvi.solve(problem).status == "unreachable"
 
 
 def test_a_state_that_runs_away_is_not_blamed_on_the_mesh():
@@ -113,28 +105,6 @@ def test_a_tiny_cost_does_not_let_any_arriving_control_pass():
     arriving = fvi.solve(LinearControl(**TRANSFER, **MESH, state_quadratic=1))
     tiny = LinearControl(**TRANSFER, **MESH, control_quadratic=1e-10)
     assert not fails(tiny, "extragradient", x0=arriving.x, max_iter=0).converged
-
-
-def pendulum(weight, horizon, cells):
-    data = {"A": [[0, 1], [4, 0]], "initial": [0.1, 0], "horizon": horizon, "cells": cells}
-    return DOUBLE_INTEGRATOR | data | {weight: np.eye(2), "control_quadratic": np.eye(1)}
-
-
-@pytest.mark.parametrize("weight", ["state_quadratic", "terminal_quadratic"])
-def test_an_inverted_pendulum_converges_at_its_rounding_level(weight):
-    data = pendulum(weight, 7, 1000)
-    result = fvi.solve(LinearControl(**data))
-    assert "rounding" in result.message
-    assert result.objective == pytest.approx(piqp_optimum(data), rel=1e-9)
-
-
-@pytest.mark.parametrize("weight", ["state_quadratic", "terminal_quadratic"])
-@pytest.mark.parametrize("horizon", [14, 17, 20])
-@pytest.mark.parametrize("cells", [9999, 10000, 10001])
-def test_a_residual_of_pure_noise_does_not_decide_the_status(weight, horizon, cells):
-    result = fails(LinearControl(**pendulum(weight, horizon, cells)))
-    assert result.status == "undetermined"
-    assert result.message.startswith("the system is unstable")
 
 
 @BOTH
@@ -213,103 +183,6 @@ def test_a_large_multiplier_is_no_ray(weight):
     assert result.status == "max-iterations"
 
 
-def inverted_pendulum(exponent, cost, cells=200):
-    """Its unstable mode grows by about exp(exponent)."""
-    data = {"A": [[0, 1], [4, 0]], "B": [[0], [1]], "initial": [0.1, 0], "cells": cells}
-    weights = {"state": np.eye(2), "terminal": np.eye(2), "control": np.eye(1)}
-    data |= {f"{name}_quadratic": weights[name] for name in weights if name in cost}
-    data |= {"final": [0, 0]} if "final" in cost else {}
-    data |= {"lower": -1, "upper": 1} if "bounded" in cost else {}
-    return data | {"horizon": exponent / 2, "grading": 1.1}
-
-
-@pytest.mark.parametrize(
-    "cost",
-    [
-        "state control",
-        "state bounded",
-        "terminal control bounded",
-        pytest.param("state control final bounded", marks=pytest.mark.parallel),
-        pytest.param("control final", marks=pytest.mark.parallel),
-    ],
-)
-@pytest.mark.filterwarnings("ignore:.*cells are too few")
-def test_an_unstable_system_is_solved_or_blamed(cost):
-    for exponent in (5, 15, 20):
-        data = inverted_pendulum(exponent, cost)
-        problem = LinearControl(**data)
-        result = fvi.solve(problem)
-        assert result.objective == pytest.approx(piqp_optimum(data), rel=1e-6)
-        if "final" in data:
-            assert problem.state(result)[-1] == pytest.approx([0, 0], abs=1e-7)
-    for exponent in (35, 60):
-        assert (
-            "system is unstable"
-            in fails(LinearControl(**inverted_pendulum(exponent, cost))).message
-        )
-
-
-@pytest.mark.parallel
-def test_a_final_state_is_doubted_only_beyond_the_tolerance():
-    data = inverted_pendulum(28, "control final", cells=1000)
-    problem = LinearControl(**data)
-    assert problem.state(fvi.solve(problem, tol=1e-2))[-1] == pytest.approx([0, 0], abs=1e-3)
-    assert fails(problem, tol=1e-5).status == "undetermined"
-
-
-@pytest.mark.parallel
-def test_an_equilibrium_that_rounding_would_upset_is_doubted():
-    # The start is on the stable line, so u = 0 is optimal and nothing shows in any residual.
-    data = inverted_pendulum(36, "control", cells=2000) | {"initial": [0.1, -0.2]}
-    result = fails(LinearControl(**data))
-    assert (result.status, result.residual) == ("undetermined", 0)
-    assert "rounding in the control changes the final state" in result.message
-
-
-class Stuck(fvi.methods.Method):
-    def advance(self, oracle, state):
-        raise Breakdown(Status.STAGNATED, "no step was tried.")
-
-
-@pytest.mark.parametrize("cost", ["state control bounded", "terminal control"])
-def test_a_drowned_gradient_excuses_no_wrong_control(cost):
-    # Both controls hold the pendulum, and rounding makes both residuals larger than the control.
-    data = inverted_pendulum(21, cost, cells=1000)
-    problem = LinearControl(**data)
-    right = fvi.solve(problem)
-    other = data | {"state_quadratic": data.get("state_quadratic", 0) + np.eye(2)}
-    wrong = fvi.solve(LinearControl(**other))
-    assert fvi.solve(problem, Stuck(), x0=right).converged
-    result = fails(problem, Stuck(), x0=wrong)
-    assert result.status == "undetermined"
-    assert result.error_estimate == pytest.approx(
-        problem.controls.distance(right.x, wrong.x), rel=0.01
-    )
-
-
-def test_a_stable_state_beside_an_unstable_one_keeps_its_size():
-    # Only the drift moves the second state, so the cost is that of the first alone.
-    mesh = {"horizon": 21, "cells": 8000, "control_quadratic": 1}
-    alone = fvi.solve(LinearControl(1, 1, initial=1, state_quadratic=1, **mesh))
-    data = {"drift": [0, 1], "initial": [1, 0], "state_quadratic": [1, 0]}
-    result = fvi.solve(LinearControl(np.diag([1, -0.3]), [1, 0], **data, **mesh))
-    assert result.objective == pytest.approx(alone.objective, rel=1e-8)
-
-
-def test_growth_that_the_answer_shares_is_no_cause_for_doubt():
-    data = {"initial": 1, "horizon": 40, "cells": 4000, "lower": -1, "upper": 1}
-    result = fvi.solve(LinearControl(1, 1, **data, terminal_linear=-1))
-    assert result.objective == pytest.approx(1 - 2 * 1.01**4000, rel=1e-10)
-
-
-def test_a_run_that_ends_early_names_the_instability():
-    assert (
-        "system is unstable"
-        in fails(LinearControl(**inverted_pendulum(12, "state")), max_iter=1).message
-    )
-    assert "unstable" not in fails(LinearControl(**SINGULAR_ARC), max_iter=1).message
-
-
 @pytest.mark.parametrize("seed", [2, 3, pytest.param(21, marks=pytest.mark.parallel)])
 @pytest.mark.parametrize("factor", [1e8, 1e12])
 def test_a_huge_multiplier_is_neither_unbounded_nor_an_excuse(seed, factor):
@@ -362,7 +235,7 @@ def test_a_stiff_system_is_told_how_many_cells_it_needs(A, least):
     assert least <= cells <= 1.3 * least
     result = fvi.solve(LinearControl(**data, cells=cells))
     assert result.converged
-    assert result.mesh_warning is None
+    assert "too few" not in (result.mesh_warning or "")
 
 
 @pytest.mark.parallel

@@ -7,7 +7,7 @@ from hypothesis import strategies as st
 
 import fvi
 from fvi.control import LinearControl
-from fvi.control.schemes import euler
+from fvi.control.stages import data as stages
 from tests.control.reference import ROCKET_CAR, at, nodes, random_system, simulate
 
 pytestmark = pytest.mark.parallel
@@ -88,7 +88,7 @@ def test_each_rank_holds_its_share_and_trajectories_join_up():
     data = VARYING | RUNNING | {"cells": 31}
     problem = LinearControl(**data)
     comm, u = problem.controls.comm, problem.space.random()
-    assert problem._euler.S.shape == (3, 2 * len(comm.share(31)))
+    assert problem.F.stages.S.shape == (3, 2 * len(comm.share(31)))
     own = problem.trajectory(u)
     assert comm.concatenate(own.times) == pytest.approx(nodes(data))
     assert comm.concatenate(own.control)[:-2] == pytest.approx(u.gather().ravel())
@@ -99,7 +99,7 @@ def test_each_rank_holds_its_share_and_trajectories_join_up():
 def test_sweeps_compiled_for_their_sizes_give_the_same_iterates(monkeypatch):
     data = ROCKET_CAR | {"state_quadratic": 0.1, "cells": 40, "grading": 1.3}
     general = fvi.solve(LinearControl(**data))
-    monkeypatch.setattr(euler, "UNROLL_FROM_CELLS", 1)
+    monkeypatch.setattr(stages, "UNROLL_FROM_CELLS", 1)
     unrolled = fvi.solve(LinearControl(**data))
     assert unrolled.iterations == general.iterations
     assert unrolled.x.gather() == pytest.approx(general.x.gather(), abs=1e-9)

@@ -22,10 +22,30 @@ def test_state_space_models_of_scipy_and_python_control():
         assert result.objective == pytest.approx(0.78264231601, abs=1e-10)
     with pytest.raises(fvi.InputError, match="discrete time"):
         LinearControl(control.ss(A, B, np.eye(2), 0, dt=0.1), **REST)
-    with pytest.raises(fvi.InputError, match="Convert it to a state-space model"):
-        LinearControl(scipy.signal.TransferFunction([1], [1, 0, 0]), **REST)
+    for dt in (None, True, 0.1):
+        for parts in ((A, B, np.eye(2), np.zeros((2, 1))), ([1], [1, 0.5])):
+            with pytest.raises(fvi.InputError, match="discrete time"):
+                LinearControl(scipy.signal.dlti(*parts, dt=dt), **REST)
     with pytest.raises(fvi.InputError, match="leave B out"):
         LinearControl(control.ss(A, B, np.eye(2), 0), B, **REST)
+
+
+def test_a_transfer_function_has_the_states_of_its_state_space_form():
+    import control
+
+    # The largest output of 3/((s + 1)(s + 2)) at t = 1 is its step response there.
+    response = 3 * (0.5 - np.exp(-1) + 0.5 * np.exp(-2))
+    data = {"initial": 0, "horizon": 1, "lower": -1, "upper": 1, "scheme": "exact", "cells": 10}
+    for model in (
+        scipy.signal.TransferFunction([3], [1, 3, 2]),
+        scipy.signal.ZerosPolesGain([], [-1, -2], 3),
+        control.tf([3], [1, 3, 2]),
+    ):
+        problem = LinearControl(model, **data, terminal_linear=-model.to_ss().C)
+        assert fvi.solve(problem).objective == pytest.approx(-response, rel=1e-12)
+    for improper in (scipy.signal.lti([1, 0, 0], [1, 1]), control.tf([1, 0, 0], [1, 1])):
+        with pytest.raises(fvi.InputError, match="Give a proper transfer function"):
+            LinearControl(improper, **data)
 
 
 @pytest.mark.parametrize("cells", [2, 4, 5, 50])
@@ -86,7 +106,6 @@ def test_short_forms_mean_the_same():
         ({"horizon": "minimize"}, "needs final"),
         ({"horizon": "minimize", "final": 0}, "leave out other costs"),
         ({"horizon": "minimize", "final": 0, "terminal_quadratic": 0, "upper": None}, "finite"),
-        ({"horizon": "minimize", "final": [6, 1], "terminal_quadratic": 0}, "other than"),
         ({"cells": 10**13}, "GB of memory"),
         ({"terminal_quadratic": [[1, 0], [0, -1]]}, "positive semidefinite"),
         ({"state_quadratic": np.eye(3)}, "2 × 2 matrix"),

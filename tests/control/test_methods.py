@@ -62,7 +62,8 @@ def test_ranks_agree_with_one(cost, cells):
     whole = fvi.solve(LinearControl(**data, comm=Comm.alone()))
     assert split.iterations == whole.iterations
     assert split.objective == pytest.approx(whole.objective, rel=1e-10)
-    assert split.discretisation_error == pytest.approx(whole.discretisation_error, rel=1e-6)
+    error = whole.discretisation_error  # There is none if only the mesh reaches `final`.
+    assert split.discretisation_error == (error and pytest.approx(error, rel=1e-6))
     assert split.singular_arcs == whole.singular_arcs
 
 
@@ -167,7 +168,12 @@ def test_the_rendezvous_does_not_depend_on_units():
     # In kilometres and radians of the orbit, with the thrust in newtons.
     data = {"A": A, "B": np.eye(6, 3, k=-3) / (1000 * mass * rate**2), "lower": -1, "upper": 1}
     data |= {"initial": [-1, -10, 0.8, 0, 1.695 / (1000 * rate), 0], "final": np.zeros(6)}
-    data |= {"horizon": 3600 * rate, "cells": 300, "control_quadratic": np.eye(3)}
+    data |= {
+        "horizon": 3600 * rate,
+        "cells": 300,
+        "scheme": "exact",
+        "control_quadratic": np.eye(3),
+    }
     result = fvi.solve(fvi.load(ROOT / "controls/rendezvous.toml", cells=300))
     assert result.objective == pytest.approx(piqp_optimum(data) / rate, rel=1e-8)
     assert result.distance < 1e-8
@@ -199,7 +205,7 @@ def test_the_crane_file_agrees_with_piqp():
     A = np.diag([1.0, 0, 1], k=1)
     A[3, 2] = -0.981
     data = {"A": A, "B": [[0], [1], [0], [-0.1]], "initial": np.zeros(4), "final": [20, 0, 0, 0]}
-    data |= {"horizon": 11, "cells": 500, "lower": -1, "upper": 1}
+    data |= {"horizon": 11, "cells": 500, "scheme": "exact", "lower": -1, "upper": 1}
     optimum = piqp_optimum(data | {"state_quadratic": np.diag([0, 0, 100, 100])})
     result = fvi.solve(fvi.load(ROOT / "controls/crane.toml", cells=500))
     assert result.objective == pytest.approx(optimum, rel=1e-8)

@@ -146,10 +146,10 @@ def test_a_switch_that_a_loose_tolerance_smears_out_is_refined():
     assert fvi.solve(problem, "interior-point", tol=1e-2).verified
 
 
-def test_a_large_system_gives_the_meshs_switches_and_does_not_stall():
+def test_a_large_varying_system_gives_the_meshs_switches_and_does_not_stall():
     B = np.ones(120)
     data = {"initial": 3 * B, "horizon": 1, "lower": -1, "upper": 1, "terminal_quadratic": 1}
-    result = fvi.solve(LinearControl(-np.eye(120), B, **data, cells=20))
+    result = fvi.solve(LinearControl(lambda t: -(1 + t) * np.eye(120), B, **data, cells=20))
     assert result.converged
     assert "would take too long" in result.refinement
 

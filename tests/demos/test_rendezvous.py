@@ -18,7 +18,12 @@ def test_rendezvous(tmp_path):
     B = np.eye(4, 2, k=-2) / (1000 * rendezvous.MASS * rate**2)
     x = np.array([-1, -10, 0, 1.695 / (1000 * rate)])
     data = {"A": A, "B": B, "initial": x, "final": np.zeros(4), "lower": -1, "upper": 1}
-    data |= {"horizon": 3600 * rate, "cells": 1000, "control_quadratic": np.eye(2)}
+    data |= {
+        "horizon": 3600 * rate,
+        "cells": 1000,
+        "scheme": "exact",
+        "control_quadratic": np.eye(2),
+    }
     assert effort.objective == pytest.approx(piqp_optimum(data) / rate, rel=1e-8)
 
     # Flown exactly, the switching times end within a micrometre of the station.

@@ -127,6 +127,20 @@ def interior_point_final_tiny():
     return control(TRANSFER | {"control_quadratic": np.eye(1)}, unit=1e-6)
 
 
+PENDULUM = CAR | {"A": [[0, 1], [4, 0]], "initial": [0.2, 0], "horizon": 4, "cells": 400}
+PENDULUM |= {"control_quadratic": np.eye(1)}
+
+
+@case("interior-point", 3, PARALLEL)
+def interior_point_unstable():
+    return control(PENDULUM | {"state_quadratic": np.eye(2)})
+
+
+@case("terminal-newton", 2)  # Today's "auto" would take the interior point.
+def terminal_newton_unstable():
+    return control(PENDULUM | {"terminal_quadratic": np.eye(2)})
+
+
 # PDEs, against bounded least squares on matrices that are written out here.
 
 

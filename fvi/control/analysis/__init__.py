@@ -1,1 +1,1 @@
-"""What a discrete control shows: its accuracy, its arcs and the continuous optimum."""
+"""What a discrete control shows: its residuals, its feedback, and why there may be none."""

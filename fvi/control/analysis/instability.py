@@ -1,62 +1,55 @@
-"""How much an unstable system magnifies the rounding error of a control."""
+"""How much an unstable plant in open loop magnifies the rounding error of a control."""
 
 import math
 import sys
-from typing import TYPE_CHECKING
 
 import numpy as np
 
+from fvi.control.schemes.exact import Exact
+from fvi.control.stages.condensed import Condensed
+from fvi.control.stages.growth import UNSTABLE, Growth
+from fvi.errors import InputError
 from fvi.validation import Array
 
-if TYPE_CHECKING:
-    from fvi.control.schemes.euler import Euler
+_REMEDY = 'Use the method "auto", which keeps the states as unknowns.'
 
-#: A's eigenvalues are taken on this many cells, which is enough for an order of magnitude.
-_SAMPLES = 64
-
-#: From this growth on, a system counts as unstable: how far the inputs can move the final state
-#: then overstates the size of the states.
-UNSTABLE = 100.0
-
-_REMEDY = "Shorten the horizon, or stabilise the system first: put A − BK in place of A."
+#: The most that a mode may grow within one exact step: with a running cost of the state, which
+#: magnifies rounding by the square of that, and without. Either leaves about seven digits.
+_STEEPEST_WITH_COST, _STEEPEST = 3e4, 1e9
 
 
-def growth(euler: "Euler") -> float:
-    """About the factor by which the fastest mode grows under Euler's steps. Collective.
-
-    Frozen eigenvalues miss parametric resonance, and those of the whole transition miss a mode
-    that decays before it grows, so this is the larger of both.
-    """
-    cells, first = euler.space.cells, euler.space.local_cells.start
-    spacing = -(-cells // _SAMPLES)
-    own = np.arange(-first % spacing, euler.cells, spacing)
-    rates = np.linalg.eigvals(euler.A[own] if len(euler.A) > 1 else euler.A[:1])
-    widths = euler.h[np.minimum(own, len(euler.h) - 1), None]
-    factors = np.abs(1 + widths * rates).max(axis=1, initial=1.0)
-    exponent = euler.comm.sum(float(np.minimum(spacing, cells - first - own) @ np.log(factors)))
-    if not (np.isfinite(euler.transition).all() and exponent < math.log(sys.float_info.max)):
-        return math.inf
-    return max(math.exp(exponent), float(np.abs(np.linalg.eigvals(euler.transition)).max()))
+def require_short_cells(stages: Condensed) -> None:
+    """Refuse exact steps whose terms would cancel in an unstable plant's solution. Collective."""
+    if not (isinstance(stages.scheme, Exact) and stages.growth.is_unstable):
+        return
+    limit = _STEEPEST_WITH_COST if stages.system.Q.any() else _STEEPEST
+    exponent, rate = stages.growth.steepest(stages)
+    if exponent > math.log(limit):
+        raise InputError(
+            f"a cell is too long for this unstable plant, which grows by a factor of "
+            f"1e{exponent / math.log(10):.0f} within it, above the limit of {limit:.0e}. Use more "
+            f"cells, none longer than about {math.log(UNSTABLE) / rate:.2g}, or give accuracy."
+        )
 
 
-def extents(euler: "Euler", u: Array) -> Array:
+def extents(stages: Condensed, u: Array) -> Array:
     """The largest size of each state along the way. Collective."""
-    X = euler.states(u)[0]
-    return euler.comm.max(np.maximum(X.max(axis=0), -X.min(axis=0)))
+    X = stages.states(u)[0]
+    return stages.comm.max(np.maximum(X.max(axis=0), -X.min(axis=0)))
 
 
-def replay_error(euler: "Euler", u: Array) -> Array:
+def replay_error(stages: Condensed, u: Array) -> Array:
     """For each state, how uncertain rounding leaves its final value under u. Collective.
 
     It is one rounding of the terms that add up to that value. The steps' errors may pile up to
     more, which shows as the difference between that sum and the state replayed step by step.
     """
-    amounts = euler.space.weights * np.abs(u)
-    own = np.abs(euler.to_end) @ [np.abs(row) @ amounts for row in euler.S]
-    terms = euler.comm.sum(own) + np.abs(euler.transition) @ np.abs(euler.system.initial)
-    replayed = euler.collect(euler.states(u)[0][-1])[-1]
+    amounts = stages.space.weights * np.abs(u)
+    own = np.abs(stages.to_end) @ [np.abs(row) @ amounts for row in stages.S]
+    terms = stages.comm.sum(own) + np.abs(stages.transition) @ np.abs(stages.system.initial)
+    replayed = stages.collect(stages.states(u)[0][-1])[-1]
     error: Array = np.maximum(
-        sys.float_info.epsilon * terms, np.abs(replayed - euler.final_state(u))
+        sys.float_info.epsilon * terms, np.abs(replayed - stages.final_state(u))
     )
     return error
 
@@ -70,11 +63,13 @@ def doubt(factor: float, share: float) -> str:
     )
 
 
-def note(factor: float, message: str) -> str:
+def note(growth: Growth, message: str, *, has_states: bool) -> str:
     """The message of a failed solve, with the instability named if it is not yet."""
-    if factor < UNSTABLE or _REMEDY in message:
+    if not growth.is_unstable or _REMEDY in message:
         return message
+    factor = f"{growth.factor:.0e}" if growth.factor < np.inf else "over 1e+308"
+    remedy = "Check that the bounds let the inputs hold it." if has_states else _REMEDY
     return (
-        f"{message} The system is unstable, and magnifies errors in the control by a factor of "
-        f"{factor:.0e} over the horizon. {_REMEDY}"
+        f"{message} The system is unstable, and grows by a factor of {factor} over the horizon. "
+        f"{remedy}"
     )

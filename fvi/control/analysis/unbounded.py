@@ -3,7 +3,7 @@
 import numpy as np
 
 from fvi.control.model.terminal_cost import square_root
-from fvi.control.schemes.euler import Euler
+from fvi.control.stages.condensed import Condensed
 from fvi.errors import Breakdown, Status
 from fvi.validation import Array
 
@@ -20,27 +20,27 @@ _STRAIGHT = 1e-7
 _FLAT = 1e-6
 
 
-def is_bounded_below(euler: Euler) -> bool:
+def is_bounded_below(stages: Condensed) -> bool:
     """Whether the form of the problem shows that its cost cannot fall without end. Collective."""
-    terminal = euler.system.terminal
+    terminal = stages.system.terminal
     is_sum_of_squares = terminal.is_quadratic and not terminal.linear.any()
     # Only the terminal cost can be negative, and `final` fixes it.
-    is_fixed = euler.system.final is not None
-    return is_sum_of_squares or is_fixed or bool(np.isfinite(euler.half_ranges).all())
+    is_fixed = stages.system.final is not None
+    return is_sum_of_squares or is_fixed or bool(np.isfinite(stages.half_ranges).all())
 
 
-def require_bounded(euler: Euler, u: Array) -> None:
+def require_bounded(stages: Condensed, u: Array) -> None:
     """Raise `Breakdown` if u is huge, and the cost falls on linearly beyond it. Collective."""
-    if is_bounded_below(euler):
+    if is_bounded_below(stages):
         return
-    sizes = euler.mean_sizes(u)
-    is_huge = np.isinf(euler.half_ranges) & (sizes >= _HUGE * euler.input_sizes)
+    sizes = stages.mean_sizes(u)
+    is_huge = np.isinf(stages.half_ranges) & (sizes >= _HUGE * stages.input_sizes)
     if not is_huge.any():
         return
-    ray = (euler.rows(u) * is_huge).ravel()
-    if not is_flat(euler, ray):
+    ray = (stages.rows(u) * is_huge).ravel()
+    if not is_flat(stages, ray):
         return
-    a, b, c = (euler.objective(np.clip(u + k * ray, euler.lower, euler.upper)) for k in range(3))
+    a, b, c = (stages.objective(np.clip(u + k * ray, stages.lower, stages.upper)) for k in range(3))
     if b < a and a - 2 * b + c <= _STRAIGHT * (a - b):
         size = sizes[is_huge].max()
         raise Breakdown(
@@ -50,23 +50,23 @@ def require_bounded(euler: Euler, u: Array) -> None:
         )
 
 
-def is_flat(euler: Euler, ray: Array) -> bool:
+def is_flat(stages: Condensed, ray: Array) -> bool:
     """Whether every quadratic term vanishes along a ray other than 0. Collective.
 
     However weak, a term that grows would end the cost's fall at last.
     """
-    if not (sizes := euler.mean_sizes(ray)).any():
+    if not (sizes := stages.mean_sizes(ray)).any():
         return False
-    system, terminal = euler.system, euler.system.terminal
-    X, end = euler.homogeneous(terminal.quadratic).states(ray)
-    states = np.maximum(euler.comm.max(np.abs(X).max(axis=0)), sizes @ euler.input_gains)
+    system, terminal = stages.system, stages.system.terminal
+    X, end = stages.homogeneous(terminal.quadratic).states(ray)
+    states = np.maximum(stages.comm.max(np.abs(X).max(axis=0)), sizes @ stages.input_gains)
     terms = (
         (terminal.quadratic, end[None], states),
         (system.Q, X, states),
-        (system.R, euler.rows(ray), sizes),
+        (system.R, stages.rows(ray), sizes),
     )
     grows = False
     for weight, values, typical in terms:
         root = square_root(weight)
         grows |= bool((np.abs(values @ root) > _FLAT * typical @ np.abs(root)).any())
-    return not euler.comm.any(grows)
+    return not stages.comm.any(grows)

@@ -13,6 +13,13 @@ from fvi.validation import Array, describe, real_array
 #: up the times, as by a sum over its argument. Vectorised functions may round differently.
 _AGREEMENT = 1e-9
 
+_FROM_DATA = "It was raised by a function of time in the problem's data."
+
+
+def is_from_data(error: BaseException) -> bool:
+    """Whether an error is about the problem's input, or was raised by a user's function of time."""
+    return isinstance(error, InputError) or _FROM_DATA in vars(error).get("__notes__", ())
+
 
 class Coefficient:
     """An array, a function of time that returns one, or nested lists with functions as entries.
@@ -107,7 +114,11 @@ def _holds_function(value: Any) -> bool:
 
 def _evaluate(value: Any, t: float | Array) -> Any:
     if callable(value):
-        return value(t)
+        try:
+            return value(t)
+        except Exception as error:
+            error.add_note(_FROM_DATA)
+            raise
     if _is_nested(value):
         return [_evaluate(entry, t) for entry in value]
     return value

@@ -1,9 +1,11 @@
 """The continuous problem's data, checked."""
 
 from dataclasses import dataclass
-from typing import Any, Protocol, runtime_checkable
+from functools import cached_property
+from typing import Any
 
 import numpy as np
+from numpy.typing import NDArray
 
 from fvi.control.model.coefficients import Coefficient
 from fvi.control.model.terminal_cost import TerminalCost, scaled_eigenpairs
@@ -18,25 +20,6 @@ _INDEFINITE = 1e-10
 #: The least size of a weight other than 0. The squared norm of a much smaller gradient would
 #: underflow, and pass any control as optimal.
 _LEAST_WEIGHT = 1e-100
-
-
-@runtime_checkable
-class _LtiModel(Protocol):
-    """A linear model of `scipy.signal` or python-control, in any form."""
-
-    @property
-    def dt(self) -> Any: ...
-
-
-@runtime_checkable
-class LtiStateSpace(_LtiModel, Protocol):
-    """Such a model in state-space form."""
-
-    @property
-    def A(self) -> Any: ...
-
-    @property
-    def B(self) -> Any: ...
 
 
 @dataclass(frozen=True, eq=False)
@@ -63,6 +46,19 @@ class ControlSystem:
     def inputs(self) -> int:
         """The number of inputs."""
         return len(self.R)
+
+    @property
+    def varying_dynamics(self) -> list[Coefficient]:
+        """Those of A, B and the drift that depend on time."""
+        return [datum for datum in (self.A, self.B, self.drift) if datum.varies]
+
+    def eigenvalues(self, times: Array) -> NDArray[np.complex128]:
+        """A row of A's eigenvalues for each time, or one row for a constant A, ordered by size."""
+        return _ordered_eigenvalues(self.A.sample(times)) if self.A.varies else self._eigenvalues
+
+    @cached_property
+    def _eigenvalues(self) -> NDArray[np.complex128]:
+        return _ordered_eigenvalues(self.A.sample(np.zeros(1)))
 
     @property
     def is_free_of_cost(self) -> bool:
@@ -103,6 +99,18 @@ def make_system(
     )
 
 
+def _ordered_eigenvalues(matrices: Array) -> NDArray[np.complex128]:
+    values = np.linalg.eigvals(matrices).astype(np.complex128)
+    values = np.take_along_axis(values, np.argsort(np.abs(values), axis=1), axis=1)
+    values.flags.writeable = False
+    return values
+
+
+def is_positive_definite(weight: Array) -> bool:
+    """Whether a weight is positive definite beyond rounding, in any units."""
+    return bool(scaled_eigenpairs(weight)[1][0] > _INDEFINITE)
+
+
 def _terminal(
     quadratic: Any, linear: Any, target: Any, function: Any, n: int, comm: Comm
 ) -> TerminalCost:
@@ -120,10 +128,6 @@ def _terminal(
 
 
 def _dynamics(A: Any, B: Any) -> tuple[Coefficient, Coefficient]:
-    if isinstance(A, _LtiModel):
-        A, B = _state_space(A, B)
-    elif B is None:
-        raise InputError("B is missing. Give A and B, or one state-space model in place of both.")
     A, B = Coefficient("A", A), Coefficient("B", B)
     n = A.shape[0] if A.shape else 1
     if n == 0 or 0 in B.shape:
@@ -139,21 +143,6 @@ def _dynamics(A: Any, B: Any) -> tuple[Coefficient, Coefficient]:
     m = B.shape[-1] if len(B.shape) == 2 or (n == 1 and B.shape) else 1
     B.fit((n, m), "with a row for each state and a column for each input")
     return A, B
-
-
-def _state_space(model: _LtiModel, B: Any) -> tuple[Any, Any]:
-    if not isinstance(model, LtiStateSpace):
-        raise InputError(
-            f"a {type(model).__name__} does not say what its states are. Convert it to a "
-            "state-space model first."
-        )
-    if B is not None:
-        raise InputError("a state-space model has its own B, so leave B out")
-    if model.dt:
-        raise InputError(
-            f"the model is in discrete time (dt = {model.dt}). Give the continuous-time model."
-        )
-    return model.A, model.B
 
 
 def _state(name: str, value: Any, n: int) -> Array:

@@ -2,11 +2,11 @@
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
-from fvi.control.analysis import instability
-from fvi.control.schemes.euler import Euler
+from fvi.control.stages.condensed import Condensed
 from fvi.validation import Array
 
 #: An input's size is at least this share of what the data suggest. Without a floor, an input whose
@@ -18,6 +18,20 @@ _LEAST_SHARE = 1e-3
 _SHARE_OF_CURVATURE = 0.01
 
 
+class Outcome(NamedTuple):
+    """What a control leads to.
+
+    Attributes:
+        running_cost: The cost without its terminal part.
+        end: The final state.
+        extents: The largest size of each state along the way. It counts for an unstable plant.
+    """
+
+    running_cost: float
+    end: Array
+    extents: Array | float
+
+
 @dataclass(frozen=True)
 class Units:
     """What counts as a change of order 1.
@@ -27,6 +41,7 @@ class Units:
         states: A size for each state, which is 0 for one that stays at 0 whatever the control.
         steps: For each input, its size over the size of its gradient. It is 0 if the input's
             gradient does not matter.
+        costates: A size for each costate, by which it changes the cost or a gradient.
         end: The final state of the control.
         root: L with the terminal cost's Hessian LLᵀ there.
     """
@@ -34,6 +49,7 @@ class Units:
     inputs: Array
     states: Array
     steps: Array
+    costates: Array
     end: Array
     root: Array
 
@@ -49,68 +65,78 @@ class Yardstick:
     Every method is collective.
     """
 
-    def __init__(self, euler: Euler) -> None:
-        self._euler, self._system = euler, euler.system
+    def __init__(self, stages: Condensed) -> None:
+        self._plant, self._system = stages, stages.system
         # With `final` the terminal cost is a constant, which must not hide a running cost's error.
-        has_running_cost = euler.system.Q.any() or euler.system.R.any()
-        self._has_terminal_cost = euler.system.final is None or not has_running_cost
+        has_running_cost = stages.system.Q.any() or stages.system.R.any()
+        self._has_terminal_cost = stages.system.final is None or not has_running_cost
 
-    def at(self, u: Array, gradient_sizes: Array, multiplier: Array | float) -> Units:
+    @property
+    def _stages(self) -> Condensed:
+        return self._plant.tamed
+
+    def at(
+        self, u: Array, outcome: Outcome, gradient_sizes: Array, multiplier: Array | float
+    ) -> Units:
         """The units at u, given the root mean square of each input's gradient there."""
-        euler = self._euler
+        stages = self._stages
         inputs = self.input_sizes(u)
-        states = self.state_sizes(inputs)
-        if euler.growth >= instability.UNSTABLE:  # Dividing by it understates the stable states.
-            states = np.maximum(states, instability.extents(euler, u))
-        end = euler.final_state(u)
-        costate, root = euler.terminal_model(end, self._system.terminal)
+        states, end = np.maximum(self.state_sizes(inputs), outcome.extents), outcome.end
+        costate, root = stages.terminal_model(end, self._system.terminal)
         hessian = root @ root.T if self._has_terminal_cost else np.zeros((end.size, end.size))
 
         # The cost's unit is the smaller of two. Its size alone may be mostly a part that no input
         # affects. What an input can change alone is inflated by an unstable mode.
-        size = euler.running_cost(u) + self._least_term(inputs, states, hessian)
+        size = abs(outcome.running_cost) + self._least_term(inputs, states, hessian)
         if self._has_terminal_cost:
             size += np.abs(costate) @ np.maximum(states, np.abs(end))
         costates = np.abs(costate) + np.abs(multiplier)
-        slopes = euler.space.end * gradient_sizes + euler.input_gains @ costates
+        slopes = stages.space.end * gradient_sizes + stages.input_gains @ costates
         costs = np.minimum(size, self._cost_changes(inputs, slopes, hessian))
-        steps = euler.space.end * inputs**2 / np.where(costs > 0, costs, np.inf)
-        return Units(inputs, states, steps, end, root)
+        steps = stages.space.end * inputs**2 / np.where(costs > 0, costs, np.inf)
+        # A costate prices its state, and what each input can do to that state.
+        priced = np.where(costs > 0, costs, np.inf)[:, None]
+        moves = np.vstack([inputs[:, None] * stages.input_gains, states])
+        with np.errstate(divide="ignore"):
+            prices = (np.vstack([priced, priced.min()]) / moves).min(axis=0)
+        return Units(inputs, states, steps, prices, end, root)
 
     def input_sizes(self, u: Array) -> Array:
         """Each input's root mean square, or half its range if that is less. All are positive."""
-        euler = self._euler
-        sizes = np.maximum(euler.mean_sizes(u), _LEAST_SHARE * self._suggested_sizes)
-        return np.where(euler.half_ranges > 0, np.minimum(sizes, euler.half_ranges), sizes)
+        stages = self._stages
+        sizes = np.maximum(stages.mean_sizes(u), _LEAST_SHARE * self._suggested_sizes)
+        return np.where(stages.half_ranges > 0, np.minimum(sizes, stages.half_ranges), sizes)
 
     def state_sizes(self, inputs: Array | None = None) -> Array:
         """The states' given values, or how far inputs of these sizes move them without growth."""
-        euler, system = self._euler, self._system
+        stages, system = self._stages, self._system
         inputs = self._suggested_sizes if inputs is None else inputs
         goal = system.terminal.target if system.final is None else system.final
-        moved = (inputs * (euler.half_ranges > 0)) @ euler.input_gains + np.abs(euler.free_end)
-        sizes: Array = np.abs([system.initial, goal, moved / euler.growth]).max(axis=0)
+        moved = (inputs * (stages.half_ranges > 0)) @ stages.input_gains + np.abs(stages.free_end)
+        sizes: Array = np.abs([system.initial, goal, moved / stages.growth.factor]).max(axis=0)
         return sizes
 
     @cached_property
     def _suggested_sizes(self) -> Array:
-        euler = self._euler
-        sizes: Array = np.fmin(euler.suggested_sizes[0], euler.input_sizes)
+        stages = self._stages
+        sizes: Array = np.fmin(stages.suggested_sizes[0], stages.input_sizes)
         return sizes
 
     def _least_term(self, inputs: Array, states: Array, hessian: Array) -> float:
         """The cost's smallest quadratic term at these sizes: a floor, as the optimum may be 0."""
-        system, horizon = self._system, self._euler.space.end
+        system, horizon = self._system, self._stages.space.end
         terms = (
             *(horizon * system.R.diagonal() * inputs**2),
             *(horizon * system.Q.diagonal() * states**2),
             *(hessian.diagonal() * states**2),
+            # Integrators could move far over a long horizon, and yet be kept near their start.
+            horizon * system.Q.diagonal() @ system.initial**2,
         )
         return min((float(term) for term in terms if term > 0), default=0.0)
 
     def _cost_changes(self, inputs: Array, slopes: Array, hessian: Array) -> Array:
         """By how much each input can change the cost, given the change per unit of it."""
-        curvatures = self._euler.curvatures(hessian)
+        curvatures = self._stages.curvatures(hessian)
         changes: Array = (slopes + curvatures * inputs) * inputs
         if self._system.final is None:
             return changes

@@ -2,15 +2,20 @@
 
 import math
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 from fvi.control.analysis.unbounded import require_bounded
-from fvi.control.schemes.operator import ControlOperator
+from fvi.control.operator import ControlOperator
+from fvi.control.stages.condensed import Condensed
+from fvi.control.stages.shooting import Anchors
 from fvi.errors import Breakdown, InputError, Status
 from fvi.linalg import Vector
 from fvi.methods import Method, Oracle, State
 from fvi.methods.memory import Memory, stored_as
 from fvi.problem import VI
+from fvi.validation import Array
 
 #: A run has stagnated after so many steps that fail to halve the relative error.
 _PATIENCE = 30
@@ -50,14 +55,31 @@ class ProgressMemory(Memory):
         least_at: The step at which it did.
         best: The best iterate, once one is worth keeping.
         best_error: Its error.
+        shrinkage: The iterate's size over the start's, if that is far smaller, as for integrators
+            over a long horizon. The error is relative to the start, so its rounding shrinks too.
         is_finished: Whether the run only repeats its answer.
+        anchors: The iterate's `Anchors`, if the method has states and costates of its own.
+        best_anchors: The best iterate's.
     """
 
     least: float = math.inf
     least_at: int = 0
     best: Vector | None = None
     best_error: float = _KEPT_BELOW
+    shrinkage: float = 1.0
     is_finished: bool = stored_as("finished", False)
+    anchors: Sequence[Any] | None = None
+    best_anchors: Sequence[Any] | None = None
+
+
+def anchors_in(memory: dict[str, Any], stages: Condensed, u: Array) -> Anchors | None:
+    """The anchors of the control u in a state's memory, which other ranks may have written."""
+    if (stored := memory.get("anchors")) is None:
+        return None
+    if isinstance(stored, Anchors):  # A checkpoint gives a list, so these are the run's own.
+        return stored
+    anchors = Anchors(*stored)
+    return stages.segments_at(anchors.borders).adopt(u, anchors)
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -81,15 +103,17 @@ class ControlMethod(Method):
         try:
             error, residual = self._step(oracle, state)
             state.estimate = min(max(error, residual), _RESIDUAL_CAP * error) * oracle.scale
-            require_bounded(F.euler, F.control(state.x))
+            require_bounded(F.stages, F.control(state.x))
             _keep_best(state, memory, error)
-            _require_progress(F, state, memory, error)
+            _require_progress(state, memory, error)
         except Breakdown:
             if memory.best is not None:
                 state.x.assign((1.0, memory.best))
+                memory.anchors = memory.best_anchors
             if oracle.tolerance or memory.least > _SOLVED:
                 raise
             memory.is_finished = True
+        F.keep(state.x, anchors_in(state.memory, F.stages, F.control(state.x)))
 
     @abstractmethod
     def _step(self, oracle: Oracle, state: State) -> tuple[float, float]:
@@ -104,24 +128,20 @@ class ControlMethod(Method):
 def _keep_best(state: State, memory: ProgressMemory, error: float) -> None:
     if error < memory.best_error * (_ALIKE if memory.best_error < _NOISY else 1):
         memory.best = (memory.best or state.x.space.zeros()).assign((1.0, state.x))
+        memory.best_anchors = memory.anchors
         memory.best_error = min(error, memory.best_error)
 
 
-def _require_progress(
-    F: ControlOperator, state: State, memory: ProgressMemory, error: float
-) -> None:
+def _require_progress(state: State, memory: ProgressMemory, error: float) -> None:
     if error < memory.least / 2:
         memory.least, memory.least_at = error, state.iteration
-    is_thrown_off = memory.least < _NEAR_ROUNDING and error > _THROWN_OFF * memory.least
-    patience = _PATIENCE_AT_ROUNDING if is_thrown_off or memory.least <= _ROUNDING else _PATIENCE
+    least = memory.least / memory.shrinkage
+    is_thrown_off = least < _NEAR_ROUNDING and error > _THROWN_OFF * memory.least
+    patience = _PATIENCE_AT_ROUNDING if is_thrown_off or least <= _ROUNDING else _PATIENCE
     idle = state.iteration - memory.least_at
-    if idle >= patience and not is_thrown_off:
-        # An unstable mode inflates the first gradient by its growth squared. The proximal term
-        # starts from that gradient, and takes up to a step for each digit to fade.
-        patience = round(min(patience + 2 * math.log10(F.euler.growth), _PATIENCE))
     if idle >= patience:
         raise Breakdown(
             Status.STAGNATED,
             f"{patience} steps have gained nothing on a relative residual of {memory.least:.1e}. "
-            "Raise tol; a very unstable system or a barely reachable final state allows no better.",
+            "Raise tol; a barely reachable final state may allow no better.",
         )

@@ -1,6 +1,7 @@
 """Proximal-point steps for a cost of the final state, by Newton's method on the costate."""
 
 import math
+import sys
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Self
@@ -9,7 +10,9 @@ import numpy as np
 
 from fvi.control.model.terminal_cost import TerminalCost
 from fvi.control.model.units import gradient_scale
-from fvi.control.schemes.euler import Euler, sweeps
+from fvi.control.stages.condensed import Condensed
+from fvi.control.stages.data import sweeps
+from fvi.control.stages.end_condition import EndCondition
 from fvi.methods.memory import stored_as
 from fvi.searches import armijo
 from fvi.validation import Array
@@ -113,23 +116,32 @@ class CostateNewton:
     One pass over the cells gives d, ψ and this system. It skips the blocks of cells that provably
     stay on their bounds, so all steps must use the same two arrays.
 
+    With an `EndCondition`, its left side takes the place of x_K.
+
     Attributes:
         passes: The number of passes so far.
     """
 
-    def __init__(self, euler: Euler, terminal: TerminalCost, R_diagonal: Array) -> None:
+    def __init__(
+        self,
+        stages: Condensed,
+        terminal: TerminalCost,
+        R_diagonal: Array,
+        condition: EndCondition | None = None,
+    ) -> None:
         self.passes = 0
-        self._euler, self._terminal, self._R = euler, terminal, R_diagonal
-        self._block_R = euler.over_block(R_diagonal)
-        self._margins = np.zeros(-(-euler.space.local_size // self._block_R.size))
-        self._largest_S = np.maximum(euler.S.max(1, initial=0), -euler.S.min(1, initial=0))
-        self._last_costate = np.zeros(euler.system.states)
+        self._stages, self._terminal, self._R = stages, terminal, R_diagonal
+        self._map = ends = condition or stages
+        self._block_R = stages.over_block(R_diagonal)
+        self._margins = np.zeros(-(-stages.space.local_size // self._block_R.size))
+        self._largest_S = np.maximum(ends.S.max(1, initial=0), -ends.S.min(1, initial=0))
+        self._last_costate = np.zeros(stages.system.states)
 
     def begin(self, u: Array) -> ProximalProgress:
         """The first σ is such that the first step moves u across its range."""
-        euler, end = self._euler, self._euler.final_state(u)
-        g, L = euler.terminal_model(end, self._terminal)
-        curvature = np.trace(L.T @ euler.gramian @ L) + self._R @ euler.input_sizes**2
+        ends, end = self._map, self._map.final_state(u)
+        g, L = ends.terminal_model(end, self._terminal)
+        curvature = np.trace(L.T @ ends.gramian @ L) + self._R @ ends.input_sizes**2
         scale = gradient_scale(self._gradient_size(g), curvature)
         return ProximalProgress(
             gradient_scale=scale, scaled_sigma=1.0, costate=g, dual=np.zeros_like(end)
@@ -137,8 +149,8 @@ class CostateNewton:
 
     def step(self, u: Array, out: Array, progress: ProximalProgress, growth: float) -> None:
         """Write the next control to `out`, and update `progress`."""
-        end = self._euler.final_state(u)
-        g, L = self._euler.terminal_model(end, self._terminal)
+        end = self._map.final_state(u)
+        g, L = self._map.terminal_model(end, self._terminal)
         point, error = self._minimise_dual(u, out, g, L, progress)
         progress.dual = np.zeros_like(end)
         if point.gradient @ point.gradient > point.squared_step > 0:  # The cost may have risen.
@@ -165,15 +177,19 @@ class CostateNewton:
         """Newton's last point, whose control is in `out`, and a bound on that one's residual."""
         sigma, limit = progress.sigma, self.passes + _MAX_PASSES
         dual_at = self._dual(u, out, g, L, sigma)
-        point = dual_at(progress.dual[: L.shape[1]])
+        point, last_gap = dual_at(progress.dual[: L.shape[1]]), math.inf
+        # The last bit of u moves LᵀSd by about this, so no w need bring ∇ψ below it.
+        ranges = np.sqrt(np.diag(self._map.gramian) * self._stages.space.end)
+        noise = sys.float_info.epsilon * np.linalg.norm(ranges @ np.abs(L))
         while True:
             # The residual is due to the proximal term, and to the error of the costate.
-            proximal = math.sqrt(point.squared_step / sigma / self._euler.space.end)
+            proximal = math.sqrt(point.squared_step / sigma / self._stages.space.end)
             inexact = self._gradient_size(L @ point.gradient)
-            gap = point.gradient @ point.gradient
+            gap = float(point.gradient @ point.gradient)
             is_solved = gap <= _GAP_SHARE * point.squared_step and inexact <= proximal
-            if is_solved or self.passes >= limit:
+            if is_solved or self.passes >= limit or last_gap / 2 <= gap <= noise**2:
                 break
+            last_gap = gap
             # Where the curvature is huge, its rounding could make I + curvature indefinite.
             values, vectors = np.linalg.eigh(point.curvature)
             direction = -vectors @ (point.gradient @ vectors / (1 + np.abs(values)))
@@ -186,12 +202,12 @@ class CostateNewton:
         self, u: Array, out: Array, g: Array, L: Array, sigma: float
     ) -> Callable[[Array], _DualPoint]:
         """The function that makes a pass at w, and writes u + d to `out`."""
-        euler, n = self._euler, len(g)
-        tau = 1 / (1 / (sigma * euler.input_sizes**2) + self._R)
-        data = euler.S, euler.space.weights, euler.lower, euler.upper, u
-        blocks = self._block_R, euler.over_block(tau)
+        stages, ends, n = self._stages, self._map, len(g)
+        tau = 1 / (1 / (sigma * ends.input_sizes**2) + self._R)
+        data = ends.S, stages.space.weights, stages.lower, stages.upper, u
+        blocks = self._block_R, stages.over_block(tau)
         # The kernel works with the state and costate after this rank's last cell.
-        own_g, own_L = g @ euler.to_end, euler.to_end.T @ L
+        own_g, own_L = g @ ends.to_end, ends.to_end.T @ L
         sums = np.empty(n * n + n + 2)
 
         def dual_at(w: Array) -> _DualPoint:
@@ -200,9 +216,9 @@ class CostateNewton:
             self._shrink_margins(own_g, correction)
             sweeps.proximal_pass(*data, own_g, correction, *blocks, out, self._margins, sums)
             own = sums[: n * n].reshape(n, n)
-            own[:] = euler.to_end @ own @ euler.to_end.T
-            sums[n * n : -2] = euler.to_end @ sums[n * n : -2]
-            total = euler.comm.sum(sums)
+            own[:] = ends.to_end @ own @ ends.to_end.T
+            sums[n * n : -2] = ends.to_end @ sums[n * n : -2]
+            total = stages.comm.sum(sums)
             gramian, move = total[: n * n].reshape(n, n), total[n * n : -2].copy()
             value = 0.5 * w @ w - total[-2]
             return _DualPoint(w, value, w - move @ L, L.T @ gramian @ L, move, total[-1])
@@ -211,7 +227,7 @@ class CostateNewton:
 
     def _gradient_size(self, costate: Array) -> float:
         """The root mean square of sSᵀp for a final costate p."""
-        return math.sqrt(abs(costate @ self._euler.gramian @ costate) / self._euler.space.end)
+        return math.sqrt(abs(costate @ self._map.gramian @ costate) / self._stages.space.end)
 
     def _shrink_margins(self, g: Array, correction: Array) -> None:
         """Take from each block's margin the most that Sᵀp has changed since the last pass."""

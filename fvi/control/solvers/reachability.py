@@ -1,38 +1,48 @@
-"""Whether a final state can be reached, and how near a control comes.
+"""Whether a control on a mesh reaches the final state, and how near one comes.
 
-The states that controls reach form a convex set. `CostateNewton` finds its point nearest to `final`
-by minimising ½(x_K − final)ᵀW(x_K − final). The final costate there is the normal of a plane that
-separates the two.
+The left sides of an `EndCondition` form a convex set. `CostateNewton` finds its point y nearest to
+the target by minimising ½(y − target)ᵀW(y − target). The costate there is the normal of a plane
+that separates the two.
 """
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from fvi.control.model.terminal_cost import TerminalCost
-from fvi.control.schemes.euler import Euler
 from fvi.control.solvers.costate_newton import CostateNewton
-from fvi.log import announce
+from fvi.control.stages.end_condition import EndCondition
 from fvi.validation import Array
 
 #: A miss below this share of the terms that add up to it is rounding error.
-_ROUNDING = 1e-13
+ROUNDING = 1e-13
+
+#: So is a slope below this share of its terms, which has gathered the errors of a whole sweep.
+_SLOPE_ROUNDING = 1e-12
 
 #: W takes each state's range as at least this share of its magnitude. The rounding error of a state
 #: that the inputs barely move would otherwise outweigh every real miss.
 _LEAST_RANGE = 1e-8
 
 #: Added to the scaled Gramian before it is inverted. It is singular if the system is not
-#: controllable, and nearly so if it is unstable.
+#: controllable.
 _REGULARISATION = 1e-8
 
 #: The search has converged once its cost can fall by no more than this share. Messages give the
 #: distance to six digits.
-_COST_TOLERANCE = 1e-9
+_SHARP = 1e-9
+
+#: A rough search ends at a plane whose distance is within this share of the best one's. That is
+#: enough for the least time, and a sharper one would cost passes at rounding level.
+_ROUGH = 1e-3
 
 #: σ grows as in `TerminalNewton`, and reaches its limit in 15 steps. The limit on the steps ends a
 #: search that rounding keeps from converging.
 _GROWTH, _MAX_STEPS = 10.0, 40
+
+#: Such a search also ends after this many steps in a row that fail to lower the cost.
+_PATIENCE = 3
 
 
 @dataclass(frozen=True)
@@ -41,75 +51,134 @@ class Approach:
 
     Attributes:
         control: This rank's entries.
-        distance: The Euclidean distance that remains.
-        normal: Points from the final state towards all states that can be reached.
+        miss: The left side of the end condition less its target.
+        normal: Points from the target towards all left sides that can be reached.
         arrives: Whether what remains is rounding error, or was asked to be ignored.
-        converged: Whether the search for it converged, so that no control ends nearer.
+        is_last_resort: Whether it is nearest in units of the tolerance, since the nearest in the
+            Gramian's metric, which solvers find, is not within that.
     """
 
     control: Array
-    distance: float
+    miss: Array
     normal: Array
     arrives: bool
-    converged: bool
+    is_last_resort: bool = False
 
 
-def distance_cost(euler: Euler, *, whiten: bool) -> TerminalCost:
-    """½(x − final)ᵀW(x − final), where W is I, or with `whiten` the inverse of the Gramian.
+def distance_cost(condition: EndCondition, sizes: Array | None = None) -> TerminalCost:
+    """½(y − target)ᵀW(y − target), where W is 1/sizes², or by default the inverse of the Gramian.
 
     In that metric the reachable set is about a unit ball, whatever the units of the states.
     """
-    final = euler.system.final
-    assert final is not None
-    weight = np.eye(final.size)
-    if whiten and np.isfinite(euler.gramian).all():  # The solver reports an overflow.
-        gramian = euler.gramian * euler.space.end
-        scales = np.maximum(np.sqrt(np.diag(gramian)), _LEAST_RANGE * magnitudes(euler))
+    target = condition.target
+    weight = np.eye(target.size)
+    if sizes is not None:
+        weight /= np.where(sizes > 0, sizes, 1.0) ** 2
+    elif np.isfinite(condition.gramian).all():  # The solver reports an overflow.
+        gramian = condition.gramian * condition.stages.space.end
+        scales = np.maximum(np.sqrt(np.diag(gramian)), _LEAST_RANGE * condition.magnitudes)
         scales[scales == 0] = 1.0
         outer = np.outer(scales, scales)
-        inverse = np.linalg.inv(gramian / outer + _REGULARISATION * weight) / outer
+        scaled = gramian / outer
+        np.fill_diagonal(scaled, np.where(scaled.diagonal() > 0, 1.0, 0.0))
+        inverse = np.linalg.inv(scaled + _REGULARISATION * weight) / outer
         weight = 0.5 * (inverse + inverse.T)
-    return TerminalCost(weight, np.zeros_like(final), final, None, euler.comm)
+    return TerminalCost(weight, np.zeros_like(target), target, None, condition.stages.comm)
 
 
 def approach(
-    euler: Euler, u: Array | None, *, whiten: bool, enough: Array | float = 0.0
+    condition: EndCondition,
+    u: Array | None = None,
+    *,
+    sizes: Array | None = None,
+    tolerance: Array | None = None,
+    rough: bool = False,
+    lasting: bool = False,
 ) -> Approach:
-    """Minimise the miss of the final state from `u`, or get it within `enough`. Collective."""
-    cost = distance_cost(euler, whiten=whiten)
-    solver = CostateNewton(euler, cost, np.zeros(euler.system.inputs))
-    u = np.clip(np.zeros(euler.space.local_size) if u is None else u, euler.lower, euler.upper)
+    """Minimise the `distance_cost` for these sizes, starting from u. Collective.
+
+    It ends once each state is within its `tolerance`, or with `rough` at a nearly best plane.
+    With `lasting`, each control that costs less must be within the tolerance too.
+    """
+    stages, cost = condition.stages, distance_cost(condition, sizes)
+    solver = CostateNewton(stages, cost, np.zeros(stages.system.inputs), condition)
+    u = np.clip(np.zeros(stages.space.local_size) if u is None else u, stages.lower, stages.upper)
     spare, progress = np.empty_like(u), solver.begin(u)
-    allowed = np.maximum(_ROUNDING * magnitudes(euler), enough)
+    allowed, least, idle = _allowance(condition, np.eye(cost.target.size), tolerance), math.inf, 0
+    spreads = np.sqrt(np.abs(np.diag(np.linalg.inv(cost.quadratic)))) if lasting else 0.0
     for _ in range(_MAX_STEPS):
         solver.step(u, spare, progress, _GROWTH)
         u, spare = spare, u
-        end = euler.final_state(u)
-        distance = float(np.linalg.norm(end - cost.target))
-        arrived = bool((np.abs(end - cost.target) <= allowed).all())
-        # The error times the range of u bounds how much further the cost can fall.
-        possible_fall = progress.error * progress.gradient_scale * euler.space.end
-        converged = possible_fall <= _COST_TOLERANCE * cost.evaluate(end)[0]
-        if arrived or converged:
+        end = condition.final_state(u)
+        miss, value, normal = end - cost.target, cost.evaluate(end)[0], progress.costate
+        arrives = bool((np.abs(miss) <= allowed).all())
+        if arrives and (math.sqrt(abs(2 * value)) * spreads <= allowed)[allowed > 0].all():
             break
-    return Approach(u, distance, progress.costate, arrived, converged)
+        least, idle = min(least, value), 0 if value < least else idle + 1
+        # The error times the range of u bounds how much further the cost can fall.
+        possible_fall = progress.error * progress.gradient_scale * stages.space.end
+        if idle >= _PATIENCE or possible_fall <= _SHARP * value:
+            break
+        # At the nearest point the normal is W·miss, and the plane touches the set there.
+        is_aligned = rough and abs(normal @ miss - 2 * value) <= _ROUGH * 2 * value
+        if is_aligned and condition.clearance(normal) >= (1 - _ROUGH) * 2 * value:
+            break
+    return Approach(u, miss, normal, arrives)
 
 
-def shortfall(euler: Euler, tolerance: Array) -> Approach | None:
-    """The closest approach, if the final state is out of reach by more than each `tolerance`."""
-    found = approach(euler, None, whiten=True, enough=tolerance)
-    if not (found.arrives or found.converged):
-        announce(euler.comm, "the search for a control that reaches the final state is undecided")
-        return None
-    if not found.arrives:  # The user is told the Euclidean distance.
-        found = approach(euler, found.control, whiten=False, enough=tolerance)
-    verdict = "within reach" if found.arrives else f"out of reach by {found.distance:.6g}"
-    announce(euler.comm, "the final state is %s", verdict)
-    return None if found.arrives else found
+def closest_approach(
+    condition: EndCondition, tolerance: Array, *, lasting: bool = False
+) -> Approach:
+    """A control that ends within the tolerance, or else one with the best plane. Collective."""
+    found = approach(condition, tolerance=tolerance, lasting=lasting)
+    if found.arrives or separates(condition, found.normal, tolerance):
+        return found
+    # The Gramian's metric may have put the miss on a state that has little tolerance for it.
+    sizes = _allowance(condition, np.eye(tolerance.size), tolerance)
+    found = approach(condition, found.control, sizes=sizes, tolerance=tolerance)
+    return replace(found, is_last_resort=True)
 
 
-def magnitudes(euler: Euler) -> Array:
-    """For each state, the size of the terms that add up to its miss."""
-    assert euler.system.final is not None
-    sizes: Array = np.abs(euler.free_end) + np.abs(euler.system.final) + euler.state_ranges
-    return sizes
+def separates(condition: EndCondition, normal: Array, tolerance: Array) -> bool:
+    """Whether this plane shows that each control misses by more than the tolerance. Collective."""
+    normal = across_free_inputs(condition, normal)
+    slopes = condition.slopes(normal)
+    if np.isinf(condition.stages.half_ranges).any():
+        slopes[np.abs(slopes) <= slope_rounding(condition, normal)] = 0.0
+    return condition.clearance(normal, slopes) > margin(condition, normal, tolerance)
+
+
+def margin(condition: EndCondition, normal: Array, tolerance: Array | None = None) -> float:
+    """The clearance that rounding, or a miss within the tolerance, can account for."""
+    return float(_allowance(condition, normal, tolerance))
+
+
+def slope_rounding(condition: EndCondition, normal: Array) -> Array:
+    """The rounding level of each slope. An unbounded input would magnify it without limit."""
+    scales = np.where(condition.scales > 0, condition.scales, np.inf)
+    columns = np.linalg.norm(condition.to_end @ condition.S / scales[:, None], axis=0)
+    level: Array = _SLOPE_ROUNDING * np.linalg.norm(normal * condition.scales) * columns
+    return level
+
+
+def across_free_inputs(condition: EndCondition, normal: Array) -> Array:
+    """The nearest normal along which the entries with neither bound have no effect. Collective."""
+    stages = condition.stages
+    if np.isfinite(stages.half_ranges).all():
+        return normal
+    is_free = np.broadcast_to(np.isinf(stages.lower) & np.isinf(stages.upper), condition.S.shape[1])
+    scales = np.where(condition.scales > 0, condition.scales, 1.0)
+    columns = (condition.to_end @ condition.S * np.tile(condition.input_sizes, stages.cells)).T
+    own = np.vstack([columns[is_free] / scales, np.zeros((scales.size, scales.size))])
+    factor = np.vstack(stages.comm.allgather(np.linalg.qr(own, mode="r")))
+    _, values, vectors = np.linalg.svd(factor, full_matrices=False)
+    moved = vectors[values > ROUNDING * values[0]]
+    kept = vectors[len(moved) :]
+    return (normal * scales) @ kept.T @ kept / scales if len(moved) else normal
+
+
+def _allowance(condition: EndCondition, normals: Array, tolerance: Array | None) -> Array:
+    rounding: Array = ROUNDING * np.abs(normals) @ condition.magnitudes
+    if tolerance is None:
+        return rounding
+    return np.maximum(rounding, condition.effect(normals, tolerance))

@@ -7,10 +7,11 @@ from typing import Any, ClassVar
 import numpy as np
 
 from fvi.control.model.system import ControlSystem
-from fvi.control.schemes.euler import Euler
-from fvi.control.solvers.base import ControlMethod
+from fvi.control.solvers.base import ControlMethod, ProgressMemory
 from fvi.control.solvers.costate_newton import CostateNewton, ProximalProgress
 from fvi.control.solvers.reachability import distance_cost
+from fvi.control.stages.condensed import Condensed
+from fvi.control.stages.end_condition import EndCondition, end_condition
 from fvi.errors import InputError
 from fvi.linalg import Vector
 from fvi.methods import Oracle, State
@@ -36,6 +37,7 @@ class TerminalNewton(ControlMethod):
 
     For a `LinearControl` with no `state_quadratic`, a diagonal `control_quadratic`, and either no
     fixed final state or no cost. In the second case the cost φ is the squared miss of that state.
+    For an unstable plant that miss is renormalised, and each control gets states of its own.
 
     Let S = ∂x_K/∂u, and g and LLᵀ be the gradient and Hessian of φ. With each input in units of
     its range, a step d minimises gᵀSd + ½‖LᵀSd‖² + ½⟨u, Ru⟩ + ‖d‖²/(2σ) with u = uₙ + d in the box.
@@ -72,7 +74,7 @@ class TerminalNewton(ControlMethod):
 
     def check(self, problem: VI) -> None:
         super().check(problem)
-        if not suits_terminal_newton(self._operator(problem).euler.system):
+        if not suits_terminal_newton(self._operator(problem).stages.system):
             raise InputError(
                 f"{self.name} takes no state_quadratic, only a diagonal control_quadratic, and no "
                 "cost beside a fixed final state. Use interior-point."
@@ -83,13 +85,16 @@ class TerminalNewton(ControlMethod):
         F = self._operator(oracle.problem)
         u = F.control(state.x)
         given = u if F.arrival is None or oracle.given_start else F.arrival
-        np.clip(given, F.euler.lower, F.euler.upper, out=u)
+        np.clip(given, F.stages.lower, F.stages.upper, out=u)
         F.tail(state.x)[:] = 0.0
+        if (condition := _condition(oracle, F.stages)) is not None:
+            ProgressMemory.of(state).anchors = condition.anchors(u)
         return state
 
     def _step(self, oracle: Oracle, state: State) -> tuple[float, float]:
         F = self._operator(oracle.problem)
-        solver = cached(oracle, CostateNewton, lambda: _solver_for(F.euler))
+        condition = _condition(oracle, F.stages)
+        solver = cached(oracle, CostateNewton, lambda: _solver_for(F.stages, condition))
         memory, passes = TerminalMemory.of(state), solver.passes
         u, out = F.control(state.x), F.control(state.previous)
         stored = memory.progress
@@ -100,17 +105,26 @@ class TerminalNewton(ControlMethod):
         state.shift()
         state.w, state.y = state.previous, state.x
         memory.progress = vars(progress)
+        if condition is not None:
+            ProgressMemory.of(state).anchors = condition.anchors(out)
         oracle.evaluations += solver.passes - passes
         oracle.projections += solver.passes - passes
         # From a root mean square in the inputs' units to a bound on the L² norm.
-        unit = progress.gradient_scale * math.sqrt(F.euler.space.end) / F.euler.input_sizes.min()
+        sizes = (condition or F.stages).input_sizes
+        unit = progress.gradient_scale * math.sqrt(F.stages.space.end) / sizes.min()
         return progress.error, progress.error * float(unit) / oracle.scale
 
 
-def _solver_for(euler: Euler) -> CostateNewton:
-    system = euler.system
-    cost = system.terminal if system.final is None else distance_cost(euler, whiten=True)
-    return CostateNewton(euler, cost, np.diag(system.R))
+def _condition(oracle: Oracle, stages: Condensed) -> EndCondition | None:
+    if stages.system.final is None:
+        return None
+    return cached(oracle, EndCondition, lambda: end_condition(stages))
+
+
+def _solver_for(stages: Condensed, condition: EndCondition | None) -> CostateNewton:
+    system = stages.system
+    cost = system.terminal if condition is None else distance_cost(condition)
+    return CostateNewton(stages, cost, np.diag(system.R), condition)
 
 
 def suits_terminal_newton(system: ControlSystem) -> bool:

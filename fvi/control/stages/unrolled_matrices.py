@@ -15,6 +15,9 @@ from fvi.validation import Array
 
 Size = int | tuple[int, ...]
 
+#: From this many rows a product of square matrices is quicker in BLAS than in plain loops.
+_BLAS_FROM = 8
+
 
 def count(size: Size) -> int:
     """The number that `size` stands for."""
@@ -29,6 +32,11 @@ def matrix(rows: Size, columns: Size) -> Array:
 def vector(size: Size) -> Array:
     """A vector of zeros, which must not outlive the kernel."""
     return np.zeros(count(size))
+
+
+def multiply(size: Size, left: Array, right: Array, out: Array) -> None:
+    """out = left right, for square matrices of this size. `out` is neither of the others."""
+    np.dot(left, right, out)
 
 
 def _stack_memory(_context: Any, length: Any) -> Any:
@@ -81,7 +89,29 @@ def _compiled_vector(size: Any) -> Any:
     return fixed
 
 
+def _compiled_multiply(size: Any, left: Any, right: Any, out: Any) -> Any:
+    def fixed(size: Any, left: Any, right: Any, out: Any) -> None:
+        for row in range(len(size)):
+            for column in range(len(size)):
+                out[row, column] = 0.0
+                for k in range(len(size)):
+                    out[row, column] += left[row, k] * right[k, column]
+
+    def general(size: Any, left: Any, right: Any, out: Any) -> None:
+        if size >= _BLAS_FROM:
+            np.dot(left, right, out)
+            return
+        for row in range(size):
+            for column in range(size):
+                out[row, column] = 0.0
+                for k in range(size):
+                    out[row, column] += left[row, k] * right[k, column]
+
+    return general if isinstance(size, types.Integer) else fixed
+
+
 overload(count, strict=False)(_compiled_count)
 # Inlined, since stack memory ends with the function that takes it.
 overload(matrix, strict=False, inline="always")(_compiled_matrix)
 overload(vector, strict=False, inline="always")(_compiled_vector)
+overload(multiply, strict=False, inline="always")(_compiled_multiply)

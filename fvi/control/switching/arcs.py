@@ -5,7 +5,7 @@ from itertools import groupby
 
 import numpy as np
 
-from fvi.control.schemes.euler import Euler
+from fvi.control.stages.condensed import Condensed
 from fvi.validation import Array
 
 #: A control this near a bound, relative to its range, is on it. An interior-point method never
@@ -43,18 +43,18 @@ class Stretch:
         return self.level == 0 and self.cells > _SWITCH_CELLS
 
 
-def stretches(euler: Euler, u: Array, index: int) -> list[Stretch]:
+def stretches(stages: Condensed, u: Array, index: int) -> list[Stretch]:
     """One input's stretches over the whole horizon, with chattering as level 0. Collective."""
-    firsts, levels = _runs(euler, u, index)
-    cells = np.diff(firsts, append=euler.space.cells)
+    firsts, levels = _runs(stages, u, index)
+    cells = np.diff(firsts, append=stages.space.cells)
     unsettled = (cells <= _SHORT_CELLS) | (levels == 0)
     groups = np.cumsum(~unsettled)
     levels[unsettled & (np.bincount(groups, cells * unsettled)[groups] > _SWITCH_CELLS)] = 0
     kept = np.flatnonzero(np.diff(levels, prepend=_NO_LEVEL))
-    edges = np.append(firsts[kept], euler.space.cells)
-    times = euler.space.nodes_at(edges).tolist()
+    edges = np.append(firsts[kept], stages.space.cells)
+    times = stages.space.nodes_at(edges).tolist()
     found = map(Stretch, levels[kept].tolist(), np.diff(edges).tolist(), times, times[1:])
-    return _absorb_fringes(list(found), _FRINGE * euler.space.end)
+    return _absorb_fringes(list(found), _FRINGE * stages.space.end)
 
 
 def switches(found: list[Stretch], *, across_arcs: bool) -> Array:
@@ -70,18 +70,20 @@ def switches(found: list[Stretch], *, across_arcs: bool) -> Array:
     return np.array(times)
 
 
-def _runs(euler: Euler, u: Array, index: int) -> tuple[Array, Array]:
+def _runs(stages: Condensed, u: Array, index: int) -> tuple[Array, Array]:
     """The first cell and the level of each run of equal levels."""
-    own = slice(index, None, euler.system.inputs)
-    values, size = u[own], euler.half_ranges[index]
+    own = slice(index, None, stages.system.inputs)
+    values, size = u[own], stages.half_ranges[index]
     if not np.isfinite(size):
-        size = euler.comm.max(float(np.abs(values).max(initial=0)))
-    lower, upper = (b if isinstance(b, float) else b[own] for b in (euler.lower, euler.upper))
+        size = stages.comm.max(float(np.abs(values).max(initial=0)))
+    lower, upper = (b if isinstance(b, float) else b[own] for b in (stages.lower, stages.upper))
     margin = _ON_BOUND * size
     levels = (values >= upper - margin).view(np.int8)
     levels[values <= lower + margin] = -1
     firsts = np.flatnonzero(np.diff(levels, prepend=_NO_LEVEL))
-    parts = euler.comm.allgather(np.stack([firsts + euler.space.local_cells.start, levels[firsts]]))
+    parts = stages.comm.allgather(
+        np.stack([firsts + stages.space.local_cells.start, levels[firsts]])
+    )
     runs = np.concatenate(parts, axis=1)
     firsts, levels = runs[:, np.flatnonzero(np.diff(runs[1], prepend=_NO_LEVEL))]
     return firsts, levels

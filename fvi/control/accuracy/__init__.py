@@ -1,0 +1,1 @@
+"""How far a solution on a mesh is from the continuous problem: its replay, and the error."""

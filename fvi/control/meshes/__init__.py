@@ -1,0 +1,1 @@
+"""The mesh in time: the user's, or one that is refined where the error lies."""
