@@ -124,6 +124,7 @@ def test_a_modal_beam_of_50_states():
     assert result.objective == pytest.approx(piqp_optimum(beam(rates)), rel=1e-7)
 
 
+@pytest.mark.parallel
 @pytest.mark.parametrize("scheme", ["euler", "exact"])
 def test_a_cart_that_races_for_a_far_target_keeps_its_pole_up(scheme):
     # The input is saturated for seconds on end, with the pole at the edge of what it can hold.

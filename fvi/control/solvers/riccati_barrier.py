@@ -119,9 +119,15 @@ class RiccatiBarrier:
         if np.isinf(stages.half_ranges).any():
             margin = np.where(np.isinf(margin), np.tile(stages.input_sizes, stages.cells), margin)
         np.clip(point.x, stages.lower + margin, stages.upper - margin, out=point.x)
-        self._evaluate(oracle, state, self._replay(plant, state))
+        if self._stages.growth.is_unstable:
+            self._shoot(state, self._replay(plant, state))
+            end = self._shot.end
+        else:  # The anchors can wait for a step, since a warm start may replace them.
+            end = stages.gradient(point.x, self._F.multiplier(state.x), point.F)
+            ProgressMemory.of(state).anchors = None
+        oracle.evaluations += 1
 
-        root = stages.terminal_model(self._shot.end, system.terminal)[1]
+        root = stages.terminal_model(end, system.terminal)[1]
         curvature = ((root @ root.T + stages.space.end * system.Q) * stages.gramian).sum()
         curvature += (np.diag(system.R) * stages.input_sizes**2).sum()
         memory.gradient_size = gradient_scale(self._size_of(point.F), curvature)
@@ -141,15 +147,20 @@ class RiccatiBarrier:
             tail = self._F.tail(state.x)
             tail[:] = (start.multiplier / self._F.multiplier_units)[: tail.size]
         memory.is_warm = True
+        self._stages.forget_states()
         self._evaluate(oracle, state, start.anchors)
 
     def step(self, oracle: Oracle, state: State) -> None:
         """One predictor-corrector step."""
         memory, point, newton = ControlBarrierMemory.of(state), self._point(state), self._system
         terminal, final = self._stages.system.terminal, self._stages.system.final
+        if ProgressMemory.of(state).anchors is None:
+            self._shoot(state, self._replay(self._stages, state))
         shot = self._shot
         try:
-            newton.linearise(shot, refine=memory.regularisation > 0, is_held=not memory.is_let_go)
+            newton.linearise(
+                shot, is_inaccurate=memory.regularisation > 0, is_held=not memory.is_let_go
+            )
             floor = 0.0 if terminal.is_quadratic else self._least_target(point)
             step = self._steps.aim(point, self._fade_proximal(memory, point.x), floor)
         except np.linalg.LinAlgError:
@@ -227,6 +238,7 @@ class RiccatiBarrier:
 
     def _replay(self, stages: Condensed, state: State) -> Anchors:
         path = stages.path(self._F.control(state.x), self._F.multiplier(state.x))
+        stages.forget_states()
         return self.segments.anchors_on(path)
 
     def _evaluate(self, oracle: Oracle, state: State, anchors: Anchors) -> None:

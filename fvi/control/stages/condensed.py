@@ -86,6 +86,10 @@ class Condensed(Stages):
         sweeps.forward(*self.dynamics, self.drift, u, X)
         return X, borders[-1] if self.comm.size > 1 else X[-1].copy()
 
+    def forget_states(self) -> None:
+        """Free the memory that `states` reuses. Not collective."""
+        vars(self).pop("_states", None)
+
     def gradient(self, u: Array, multiplier: Array | float, out: Array) -> Array:
         """Write the L² gradient of the cost plus multiplierᵀx_K to `out`, and return x_K."""
         system = self.system

@@ -7,6 +7,7 @@ import numpy as np
 
 from fvi.control.model.terminal_cost import scaled_eigenpairs
 from fvi.control.stages.condensed import Condensed
+from fvi.control.stages.pivoted_joining import PivotedJoin
 from fvi.control.stages.shooting import Gaps, Segments
 from fvi.linalg.jit import lazy_module
 from fvi.validation import Array
@@ -59,6 +60,7 @@ class Riccati:
     Attributes:
         constraints: With a fixed final state, a row for each direction in which the inputs can
             move it, in units of how far they can.
+        pivots: Whether `factor` joins the segments by `PivotedJoin`, which is slower and safer.
     """
 
     def __init__(self, stages: Condensed, segments: Segments) -> None:
@@ -67,7 +69,7 @@ class Riccati:
         with stages.comm.together():
             joined = 8 * n * n * count // max(stages.cells, 1)
             stages.require_memory(3 * n * m + m * m + n + 8 * m + joined)
-        self._stages, self._segments = stages, segments
+        self._stages, self._segments, self.pivots = stages, segments, False
         self._carried = ~np.isin(segments.borders[1:], segments.rank_borders)
         self._ranges = stages.tamed.state_ranges
         self.constraints: Array | None = None
@@ -129,7 +131,10 @@ class Riccati:
         if steepness:
             self._last += np.diag(steepness * self._gentle_penalty())
         data = self._maps, self._carried, self._last, self._ranges, self._links, self._pivots
-        _joining.link(self._stages.sizes[0], *data)
+        if self.pivots:
+            self._pivoted = PivotedJoin(*data[:4])
+        else:
+            _joining.link(self._stages.sizes[0], *data)
 
     def _gentle_penalty(self) -> Array:
         """A diagonal weight on the final state, about as costly as moving it.
@@ -149,6 +154,8 @@ class Riccati:
         return self._join(nothing, nothing, pull.copy())
 
     def _join(self, sources: Array, gaps: Array, pull: Array) -> tuple[Array, Array]:
+        if self.pivots:
+            return self._pivoted.join(sources, gaps, pull)
         data = self._maps, self._carried, self._links, self._pivots
         ends, move = _joining.join(*data, sources, gaps, pull)
         return ends, move
