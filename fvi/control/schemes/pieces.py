@@ -146,25 +146,25 @@ class Dynamics:
 
     def pieces(self, budget: Budget) -> Pieces:
         """The cells, halved until the data are smooth on each part or it is too short to matter."""
-        todo, cuts = self.cells, 0
+        pending, cuts = self.cells, 0
         done: list[Pieces] = []
-        while todo.cells.size:
+        while pending.cells.size:
             if len(done) <= _SETTLED_AFTER:
                 settled = self.sizes.copy()
-            is_smooth = self.is_smooth(todo)
+            is_smooth = self.is_smooth(pending)
             if len(done) > _SETTLED_AFTER and (self.sizes > _UNBOUNDED * settled).any():
                 raise InputError(
-                    f"A, B or the drift grows without bound near t = {todo.starts[0]:g}, and "
+                    f"A, B or the drift grows without bound near t = {pending.starts[0]:g}, and "
                     'scheme "exact" needs bounded data. Cap the value there.'
                 )
-            done.append(todo.pick(is_smooth))
-            cells, starts, widths = todo.pick(~is_smooth)
+            done.append(pending.pick(is_smooth))
+            cells, starts, widths = pending.pick(~is_smooth)
             if cells.size:
                 budget.spend(_CUT_SHARE * cells.size, starts[0])
             if (cuts := cuts + cells.size) > _MOST_CUTS:
                 raise _too_much(f"{_MOST_CUTS:,} cuts of cells on a rank", starts[0])
             halves = np.column_stack([starts, starts + widths / 2]).ravel()
-            todo = Pieces(cells.repeat(2), halves, widths.repeat(2) / 2)
+            pending = Pieces(cells.repeat(2), halves, widths.repeat(2) / 2)
         found = Pieces(*map(np.concatenate, zip(*done, strict=True)))
         return found.pick(np.lexsort((found.starts, found.cells)))
 
