@@ -8,7 +8,7 @@ import numpy as np
 from fvi.control.model.units import Yardstick
 from fvi.control.operator import ControlOperator
 from fvi.control.result import Trajectory
-from fvi.control.solvers.least_time import Arrival
+from fvi.control.solvers.arrival import Arrival
 from fvi.control.stages.condensed import Condensed
 from fvi.control.stages.shooting import Anchors, Path
 from fvi.driver import Result

@@ -16,7 +16,7 @@ from fvi.control.schemes.exact import Exact
 from fvi.control.schemes.exponentials import mean_flows
 from fvi.control.schemes.pieces import WorkLimitError
 from fvi.control.stages.condensed import Condensed
-from fvi.control.stages.data import sweeps
+from fvi.control.stages.data import sensitivities, sweeps
 from fvi.control.stages.growth import Growth
 from fvi.driver import Result
 from fvi.linalg import Comm, Vector
@@ -170,7 +170,7 @@ def _affine_map(stages: Condensed, blocks: _Blocks, u: Array) -> tuple[Array, Ar
         if system.A.varies:
             unused = np.empty((system.states, u[own].size))
             data = _widths(stages, own), steps.A, steps.B, steps.drift
-            transition = sweeps.sensitivities(*stages.sizes, *data, unused)[0] @ transition
+            transition = sensitivities.fill(*stages.sizes, *data, unused)[0] @ transition
     if not system.A.varies:
         span = np.diff(space.nodes_at(np.array([space.local_cells.start, space.local_cells.stop])))
         transition += span * mean_flows(system.A.sample(span)[0], None, span)[0][0]

@@ -11,7 +11,7 @@ import numpy as np
 from fvi.control.model.terminal_cost import TerminalCost
 from fvi.control.model.units import gradient_scale
 from fvi.control.stages.condensed import Condensed
-from fvi.control.stages.data import sweeps
+from fvi.control.stages.data import sensitivities
 from fvi.control.stages.end_condition import EndCondition
 from fvi.methods.memory import stored_as
 from fvi.searches import armijo
@@ -214,7 +214,7 @@ class CostateNewton:
             self.passes += 1
             correction = own_L @ w
             self._shrink_margins(own_g, correction)
-            sweeps.proximal_pass(*data, own_g, correction, *blocks, out, self._margins, sums)
+            sensitivities.proximal_pass(*data, own_g, correction, *blocks, out, self._margins, sums)
             own = sums[: n * n].reshape(n, n)
             own[:] = ends.to_end @ own @ ends.to_end.T
             sums[n * n : -2] = ends.to_end @ sums[n * n : -2]

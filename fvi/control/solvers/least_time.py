@@ -1,24 +1,21 @@
 """The least horizon in which a final state can be reached."""
 
-import dataclasses
 import math
 import sys
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
 from typing import TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
 
-from fvi.control.model.coefficients import Coefficient
 from fvi.control.model.system import ControlSystem
 from fvi.control.schemes.exact import Exact
+from fvi.control.solvers.arrival import Arrival, standstill
 from fvi.control.solvers.reachability import ROUNDING, Approach, approach, margin
 from fvi.control.stages.condensed import Condensed
 from fvi.control.stages.end_condition import EndCondition, Plane, end_condition
 from fvi.control.stages.growth import UNSTABLE
-from fvi.control.stages.shooting import Anchors
 from fvi.errors import Breakdown, InputError
 from fvi.log import announce
 from fvi.searches import bracketed_root
@@ -101,40 +98,6 @@ _PATIENCE = 50
 _LAST_STEPS = 4
 
 
-@dataclass(frozen=True)
-class Arrival:
-    """The end of the search for the least horizon.
-
-    Attributes:
-        stages: The discretisation at that horizon, or at the closest approach if none was found.
-        control: This rank's entries of a control that arrives, or comes close.
-        costate: The final costate, scaled so that the Hamiltonian is −1.
-        anchors: For an unstable plant, that control's states and the costates on the way.
-        searched: The longest horizon that was ruled out, if none arrives.
-        is_cut_short: Whether the search then ran out of steps, cells or digits while closing in.
-        is_approached: Whether it ended since the miss had decayed to rounding, with no arrival.
-        is_rough: Whether the planes crept up to a control that does not quite arrive. The horizon
-            is then only a lower bound on that of an exact arrival.
-        is_immediate: Whether the least horizon is 0. The stages are then in units of it: they lie
-            on [0, 1], and nothing moves.
-    """
-
-    stages: Condensed
-    control: Array
-    costate: Array
-    anchors: Anchors | None = None
-    searched: float | None = None
-    is_cut_short: bool = False
-    is_approached: bool = False
-    is_rough: bool = False
-    is_immediate: bool = False
-
-    @property
-    def horizon(self) -> float:
-        """The horizon of the control."""
-        return 0.0 if self.is_immediate else self.stages.space.end
-
-
 def least_horizon(discretise: Callable[[float], Condensed]) -> Arrival:
     """The first horizon at which a control on the mesh reaches the final state. Collective."""
     search = HorizonSearch(discretise)
@@ -196,7 +159,7 @@ class HorizonSearch:
         stages = self._any_mesh()
         system = stages.system
         if np.array_equal(system.initial, np.asarray(system.final)):
-            return _standstill(stages)
+            return standstill(stages)
         if not np.isfinite(stages.half_ranges).all():
             raise InputError('horizon "minimize" needs finite lower and upper bounds on each input')
         self._is_exact = isinstance(stages.scheme, Exact)
@@ -498,15 +461,3 @@ def _can_wait(system: ControlSystem) -> bool:
         if np.abs(rate + gains @ shares).max() <= ROUNDING:
             return True
     return False
-
-
-def _standstill(stages: Condensed) -> Arrival:
-    """The arrival at t = 0. In units of its horizon, all rates are 0 and all times are 0."""
-    system, origin = stages.system, np.zeros(1)
-    with stages.comm.together():
-        rates = {d.name: np.zeros(d.shape) for d in (system.A, system.B, system.drift)}
-        bounds = {d.name: d.sample(origin)[0] for d in (system.lower, system.upper)}
-    data = {name: Coefficient(name, at, infinite=True) for name, at in (rates | bounds).items()}
-    still = Condensed(dataclasses.replace(system, **data), stages.space, stages.scheme)  # type: ignore[arg-type]
-    control = np.clip(np.zeros(stages.space.local_size), still.lower, still.upper)
-    return Arrival(still, control, np.zeros(system.states), is_immediate=True)

@@ -36,7 +36,7 @@ class RiccatiSystem(NewtonSystem):
         self.hessian, self._gaps, self._pull = root @ root.T, shot.gaps, None
         if is_held and not system.terminal.is_quadratic and system.final is None:
             self._pull = partial(terminal_pull, system.terminal, shot.end, tamed.state_ranges)
-        self.riccati.pivots = is_inaccurate and is_held and self._stages.growth.is_unstable
+        self.riccati.is_pivoted = is_inaccurate and is_held and self._stages.growth.is_unstable
 
     def factor(self, diagonal: Array) -> None:
         self.riccati.factor(np.minimum(diagonal, RIGID, out=diagonal), self.hessian, self._pull)

@@ -13,7 +13,7 @@ from fvi.control.model.input_sizes import suggested_sizes
 from fvi.control.model.system import ControlSystem
 from fvi.control.model.terminal_cost import TerminalCost
 from fvi.control.schemes.base import Scheme
-from fvi.control.stages.data import Stages, sweeps
+from fvi.control.stages.data import Stages, sensitivities, sweeps
 from fvi.control.stages.growth import Growth
 from fvi.control.stages.shooting import Path, Segments
 from fvi.errors import Breakdown, Status
@@ -49,13 +49,13 @@ class Condensed(Stages):
     def _condense(self) -> None:
         space, n = self.space, self.system.states
         self.S = np.empty((n, space.local_size))
-        own = sweeps.sensitivities(*self.dynamics, self.drift, self.S)
+        own = sensitivities.fill(*self.dynamics, self.drift, self.S)
         self._transitions, self._offsets = zip(*self.comm.allgather(own), strict=True)
         with np.errstate(all="ignore"):  # The solver reports an overflow, with the remedy.
             self.to_end = np.eye(n)
             for transition in self._transitions[self.comm.rank + 1 :]:
                 self.to_end = transition @ self.to_end
-            self.free_end = self._border_states(np.zeros((self.comm.size, n)))[-1]
+        self.free_end = self._free_borders()[-1]
 
     def restated(self, system: ControlSystem) -> "Condensed":
         """These stages for a system that differs only in its ends, terminal cost and R."""
@@ -63,8 +63,7 @@ class Condensed(Stages):
         names = ("S", "to_end", "growth", "warning", "_transitions", "_offsets", "_gramians")
         shared = {name: value for name, value in vars(self).items() if name in names}
         vars(other).update(self.fields(), **shared, system=system)
-        with np.errstate(all="ignore"):
-            other.free_end = other._border_states(np.zeros((self.comm.size, system.states)))[-1]
+        other.free_end = other._free_borders()[-1]
         return other
 
     def final_state(self, u: Array) -> Array:
@@ -74,7 +73,7 @@ class Condensed(Stages):
 
     def pull_back(self, costate: Array, out: Array) -> None:
         """The L² gradient of costateᵀx_K. Not collective."""
-        sweeps.pull_back(self.S, costate @ self.to_end, out, False)
+        sensitivities.pull_back(self.S, costate @ self.to_end, out, False)
 
     def states(self, u: Array) -> tuple[Array, Array]:
         """The states at this rank's nodes, in memory that the next call reuses, and x_K."""
@@ -99,7 +98,7 @@ class Condensed(Stages):
             if self.comm.size == 1:
                 self._sweep_back(u, X, last, out)
             else:
-                sweeps.pull_back(self.S, self._border_costate(u, X, last, out), out, True)
+                sensitivities.pull_back(self.S, self._border_costate(u, X, last, out), out, True)
         else:
             end = self.final_state(u)
             self.pull_back(system.terminal.gradient(end) + multiplier, out)
@@ -158,10 +157,9 @@ class Condensed(Stages):
     @cached_property
     def free_extents(self) -> Array:
         """The largest size of each state under u = 0."""
-        with np.errstate(all="ignore"):
-            start = self._border_states(np.zeros((self.comm.size, self.system.states)))
+        start = self._free_borders()[self.comm.rank]
         data = self.sizes[0], self.h, self.A, self.drift, self.cells
-        largest: Array = self.comm.max(sweeps.free_extents(*data, start[self.comm.rank]))
+        largest: Array = self.comm.max(sweeps.free_extents(*data, start))
         return largest
 
     @cached_property
@@ -258,7 +256,9 @@ class Condensed(Stages):
         """Σ hᵢ Sᵢ Sᵢᵀ for each input alone."""
         own = np.zeros((self.system.inputs, *self.to_end.shape))
         for part, pick in zip(own, np.eye(len(own)), strict=True):
-            sweeps.add_gramian(self.S, self.space.weights, self.over_block(pick), part.reshape(-1))
+            sensitivities.add_gramian(
+                self.S, self.space.weights, self.over_block(pick), part.reshape(-1)
+            )
         with np.errstate(all="ignore"):
             return self.comm.sum(self.to_end @ own @ self.to_end.T)
 
@@ -287,8 +287,13 @@ class Condensed(Stages):
     def _forced_response(self, u: Array) -> Array:
         """What this rank's controls add to the state after its last cell."""
         moved = np.empty(self.system.states)
-        sweeps.forced_response(self.S, self.space.weights, u, moved)
+        sensitivities.forced_response(self.S, self.space.weights, u, moved)
         return moved
+
+    def _free_borders(self) -> list[Array]:
+        """The states between the ranks under u = 0, which may overflow."""
+        with np.errstate(all="ignore"):
+            return self._border_states(np.zeros((self.comm.size, self.system.states)))
 
     def _border_states(self, moves: Array) -> list[Array]:
         """The states between the ranks, given what each rank's controls add."""

@@ -16,6 +16,7 @@ from fvi.spaces import L2
 from fvi.validation import Array
 
 sweeps = lazy_module("fvi.control.stages.sweeps")
+sensitivities = lazy_module("fvi.control.stages.sensitivities")
 
 #: From this many cells, sweeps are compiled for the numbers of states and inputs. That takes
 #: seconds, and longer for larger systems, so each state or input beyond three quadruples it.

@@ -9,7 +9,7 @@ import numpy as np
 
 from fvi.control.model.terminal_cost import TerminalCost
 from fvi.control.stages.condensed import Condensed
-from fvi.control.stages.data import sweeps
+from fvi.control.stages.data import sensitivities
 from fvi.control.stages.shooting import Anchors, Path
 from fvi.linalg.jit import kernels
 from fvi.validation import Array
@@ -67,7 +67,9 @@ class EndCondition:
 
     def final_state(self, u: Array) -> Array:
         """The left side."""
-        sweeps.forced_response(self.S, self.stages.space.weights, u, own := np.empty(len(self.S)))
+        sensitivities.forced_response(
+            self.S, self.stages.space.weights, u, own := np.empty(len(self.S))
+        )
         end: Array = self.free_end + self.stages.comm.sum(self.to_end @ own)
         return end
 
@@ -77,7 +79,9 @@ class EndCondition:
 
     def slopes(self, normal: Array) -> Array:
         """The L² gradient of normalᵀ(left side). Not collective."""
-        sweeps.pull_back(self.S, normal @ self.to_end, out := np.empty(self.S.shape[1]), False)
+        sensitivities.pull_back(
+            self.S, normal @ self.to_end, out := np.empty(self.S.shape[1]), False
+        )
         return out
 
     def clearance(self, normal: Array, slopes: Array | None = None) -> float:
@@ -206,7 +210,7 @@ class RenormalisedCondition(EndCondition):
         for own, a, b in zip(maps, local, local[1:], strict=False):
             data = stages.h, stages.A, stages.B, stages.drift
             parts, S = (d[a:b] if len(d) > 1 else d for d in data), np.empty((n, (b - a) * m))
-            own[:, :n], own[:, -1] = sweeps.sensitivities(*stages.sizes, *parts, S)
+            own[:, :n], own[:, -1] = sensitivities.fill(*stages.sizes, *parts, S)
             self.S[:, a * m : b * m] = S
             own[:, n : n + min(S.shape)] = _compressed(S * weights[a * m : b * m])
         return maps

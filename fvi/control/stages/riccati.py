@@ -60,7 +60,7 @@ class Riccati:
     Attributes:
         constraints: With a fixed final state, a row for each direction in which the inputs can
             move it, in units of how far they can.
-        pivots: Whether `factor` joins the segments by `PivotedJoin`, which is slower and safer.
+        is_pivoted: Whether `PivotedJoin` joins the segments, which is slower and safer.
     """
 
     def __init__(self, stages: Condensed, segments: Segments) -> None:
@@ -69,7 +69,7 @@ class Riccati:
         with stages.comm.together():
             joined = 8 * n * n * count // max(stages.cells, 1)
             stages.require_memory(3 * n * m + m * m + n + 8 * m + joined)
-        self._stages, self._segments, self.pivots = stages, segments, False
+        self._stages, self._segments, self.is_pivoted = stages, segments, False
         self._carried = ~np.isin(segments.borders[1:], segments.rank_borders)
         self._ranges = stages.tamed.state_ranges
         self.constraints: Array | None = None
@@ -131,7 +131,7 @@ class Riccati:
         if steepness:
             self._last += np.diag(steepness * self._gentle_penalty())
         data = self._maps, self._carried, self._last, self._ranges, self._links, self._pivots
-        if self.pivots:
+        if self.is_pivoted:
             self._pivoted = PivotedJoin(*data[:4])
         else:
             _joining.link(self._stages.sizes[0], *data)
@@ -154,7 +154,7 @@ class Riccati:
         return self._join(nothing, nothing, pull.copy())
 
     def _join(self, sources: Array, gaps: Array, pull: Array) -> tuple[Array, Array]:
-        if self.pivots:
+        if self.is_pivoted:
             return self._pivoted.join(sources, gaps, pull)
         data = self._maps, self._carried, self._links, self._pivots
         ends, move = _joining.join(*data, sources, gaps, pull)
