@@ -25,7 +25,9 @@ nav:
       - control-algorithms.md
       - results.md
       - checkpoints.md
+      - pickling.md
       - parallel.md
+      - embedding.md
       - command-line.md
       - container.md
       - limits.md

@@ -40,8 +40,8 @@ COPY meshes /opt/fvi/meshes
 COPY demos /opt/fvi/demos
 COPY docker/control-demos docker/warm-caches /usr/local/bin/
 
-# Anyone may write the caches: with --user the container has another user, and Numba ignores a
-# cache that it cannot write.
+# Anyone may write the caches: with --user the container has another user, who adds kernels and
+# forms of their own.
 RUN warm-caches \
     && mkdir /out \
     && chown fvi /out \

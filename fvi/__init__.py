@@ -8,6 +8,7 @@ from fvi.driver import Result, iterate, load_result, solve
 from fvi.errors import ConvergenceWarning, InputError, Status
 from fvi.files.loading import load
 from fvi.linalg import Vector
+from fvi.linalg.comm import default_comm
 from fvi.problem import VI
 from fvi.spaces import L2, Euclidean, Space
 
@@ -29,6 +30,7 @@ __all__ = [
     "catalog",
     "checks",
     "control",
+    "default_comm",
     "fem",
     "iterate",
     "load",

@@ -1,10 +1,6 @@
 """The ways in which a call or a solve can end."""
 
-import os
-from collections.abc import Iterator
-from contextlib import contextmanager
 from enum import StrEnum
-from pathlib import Path
 
 
 class InputError(ValueError):
@@ -62,13 +58,3 @@ def non_finite(what: str = "F returned NaN or infinity") -> Breakdown:
         f"{what}. Most methods also evaluate F outside the set: define it there, or start "
         "nearer the solution with a smaller step.",
     )
-
-
-@contextmanager
-def writing(path: str | os.PathLike[str]) -> Iterator[None]:
-    """Make the file's folder, and report the block's failure to write it as an `InputError`."""
-    try:
-        Path(path).parent.mkdir(parents=True, exist_ok=True)
-        yield
-    except OSError as error:
-        raise InputError(f"cannot write {path}: {error.strerror}") from None

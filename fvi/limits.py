@@ -3,8 +3,10 @@
 import contextlib
 import os
 import sys
+from collections.abc import Iterator
 from pathlib import Path
 
+from fvi import launcher
 from fvi.errors import InputError
 
 #: The fewest vectors that a solve holds. A space too large for these is refused.
@@ -19,15 +21,12 @@ MAX_SPARSE_ENTRIES = 10**8
 #: The cases of one comparison. Each keeps a row and a curve for every method.
 MAX_CASES = 10**5
 
-_LOCAL_RANKS = ("MPI_LOCALNRANKS", "OMPI_COMM_WORLD_LOCAL_SIZE")
-_CGROUP_LIMITS = ("/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes")
+_CGROUPS, _OWN_CGROUPS = Path("/sys/fs/cgroup"), Path("/proc/self/cgroup")
 
 
 def memory_limit() -> float:
-    """The bytes that this process may use: its own limit, or its share of the machine's."""
-    counts = (os.environ.get(variable, "") for variable in _LOCAL_RANKS)
-    ranks = max(1, next((int(count) for count in counts if count.isdecimal()), 1))
-    limits = [float("inf")]
+    """The bytes that this process may use: its own limit, or its share of the node's or job's."""
+    ranks, limits = launcher.ranks_on_node(), [float("inf")]
     if sys.platform != "win32":
         import resource
 
@@ -35,10 +34,23 @@ def memory_limit() -> float:
         own, _ = resource.getrlimit(resource.RLIMIT_AS)
         if own != resource.RLIM_INFINITY:
             limits.append(own)
-    for path in _CGROUP_LIMITS:
+    for path in _cgroup_limits():
         with contextlib.suppress(OSError, ValueError):
-            limits.append(int(Path(path).read_text()) / ranks)
+            is_own = path.parent.name.startswith("task_")  # Slurm's group for a single rank.
+            limits.append(int(path.read_text()) / (1 if is_own else ranks))
     return min(limits)
+
+
+def _cgroup_limits() -> Iterator[Path]:
+    """The files that may limit the memory of this process's control group, or of one above it."""
+    try:
+        groups = [line.split(":", 2) for line in _OWN_CGROUPS.read_text().splitlines()]
+    except OSError:
+        groups = []
+    for controller, file in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        paths = (path for _, controllers, path in groups if controller in controllers.split(","))
+        own = Path(next(paths, "").lstrip("/"))
+        yield from (_CGROUPS / controller / folder / file for folder in (own, *own.parents))
 
 
 def require_memory(what: str, needed: float, remedy: str) -> None:

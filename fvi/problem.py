@@ -1,6 +1,7 @@
 """The variational inequality, and what a problem declares to the driver, to plots and to files."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from dataclasses import dataclass, field
 from enum import IntEnum
 from functools import singledispatch
@@ -12,6 +13,7 @@ from fvi.linalg.types import PointLike, Solution, VectorLike
 from fvi.operators import Affine, Function, Identity, Operator
 from fvi.sets import ConvexSet
 from fvi.spaces import Space
+from fvi.spaces.following import Whole, data_of, follow
 from fvi.spaces.stored import StoredSpace
 from fvi.validation import Array, describe, number, unknown_name
 
@@ -111,7 +113,7 @@ class Fields:
     on_mesh: dict[str, Vector] = field(default_factory=dict)
 
 
-class VI:
+class VI(Whole):
     """Find x in C with ⟨F(x), y − x⟩ ≥ 0 for every y in C.
 
     Args:
@@ -163,12 +165,22 @@ class VI:
         self.F = self._on_space("F", F) if isinstance(F, Operator) else Function(self.space, F)
         self.name, self.source = name, source
         self.exact = solution if callable(solution) else None
+        self._take_start(start)
+        self._take_solution(solution)
+        self._choose(select)
+        follow(self, self.space.comm, VI._take_start, start=start)
+        follow(self, self.space.comm, VI._take_solution, solution=solution)
+        if not isinstance(select, Operator):
+            follow(self, self.space.comm, VI._choose, select=select)
+
+    def _take_start(self, start: VectorLike | None) -> None:
         self.start = None if start is None else self.space.vector(start, name="start")
+
+    def _take_solution(self, solution: VectorLike | None) -> None:
         # `Any` stands for None here, so that callers who know better need no check for it.
         self.solution: Vector | Any = (
             None if solution is None else self.space.vector(solution, name="solution")
         )
-        self._choose(select)
 
     def _choose(self, select: Operator | VectorLike | str | None) -> None:
         self.select: Operator | None = None
@@ -215,12 +227,14 @@ class VI:
 
     def error(self, x: VectorLike) -> float | None:
         """The distance from x to the known solution, if there is one. Collective."""
-        return None if self.solution is None else self.space.distance(x, self.solution)
+        with data_for(self, x):
+            return None if self.solution is None else self.space.distance(x, self.solution)
 
     def residual(self, x: PointLike, scale: float = 1) -> float:
         """‖x − P(x − F(x)/scale)‖, which is 0 exactly at the solutions. Collective."""
-        x = self.point(x, "x")
-        return self.C.residual_norm(x, self.F(x), 1 / number("scale", scale, above=0))
+        with data_for(self, x):
+            x = self.point(x, "x")
+            return self.C.residual_norm(x, self.F(x), 1 / number("scale", scale, above=0))
 
     def coarser(self) -> "VI | None":
         """The same problem on the next coarser mesh, if it has one. Collective."""
@@ -233,6 +247,14 @@ class VI:
         if isinstance(x.space, StoredSpace):
             return self.space.from_stored(x)
         return self.space.vector(x if x.space == self.space else self.space.interpolate(x))
+
+    def __setstate__(self, state: Any) -> None:
+        attributes, slots = state if isinstance(state, tuple) else (state, {})
+        vars(self).update(attributes)
+        if "_nearest_to" in attributes:  # Its name in release 0.1.0.
+            self.nearest_to = vars(self).pop("_nearest_to")
+        for name, value in slots.items():
+            setattr(self, name, value)
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__} {self.name or 'problem'} in {self.space!r}>"
@@ -262,6 +284,14 @@ class Model:
 def model_of(problem: VI) -> Model:
     """The problem's declarations. A plain `VI` makes none."""
     return Model()
+
+
+def data_for(problem: VI, point: object = None) -> AbstractContextManager[None]:
+    """A block in which the problem has the `Constant`s and `Function`s that go with a point.
+
+    For one of its results, or that result's x, they have the values of that solve. Collective.
+    """
+    return data_of(problem, answer_in(point) or point)
 
 
 def answer_in(value: object) -> Vector | None:

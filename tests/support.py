@@ -6,6 +6,7 @@ import signal
 import subprocess
 import sys
 import textwrap
+from contextlib import contextmanager
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
@@ -59,3 +60,21 @@ def run_python(code, *arguments, **options):
 
 def run_fvi(*arguments, **options):
     return run("-m", "fvi", *arguments, **options)
+
+
+def snapshot(folder):
+    """All that a folder holds, hidden or not, with each file's content."""
+    return {str(p.relative_to(folder)): p.is_file() and p.read_bytes() for p in folder.rglob("*")}
+
+
+@contextmanager
+def file_size_limit(size):
+    """In the block no file grows beyond this size, as on a full disk."""
+    import resource
+
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    resource.setrlimit(resource.RLIMIT_FSIZE, (size, limits[1]))
+    try:
+        yield
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)

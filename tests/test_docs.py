@@ -11,6 +11,7 @@ pytestmark = pytest.mark.petsc
 
 PAGES = ["tutorial", "problems", "methods", "results", "checkpoints", "architecture"]
 PAGES += ["linear-control", "control-accuracy", "integral-equations", "h1", "comparing"]
+PAGES += ["embedding"]
 FILES = [ROOT / "README.md", *(ROOT / "docs" / f"{page}.md" for page in PAGES)]
 
 

@@ -56,7 +56,8 @@ def underscore_names(tree):
 
 
 def test_no_module_uses_anothers_underscore_names():
-    foreign = {"_cpp_object", "_replace"}  # DOLFINx has no other way; a named tuple's is public.
+    # DOLFINx and Numba have no other way; a named tuple's is public.
+    foreign = {"_cpp_object", "_cache", "_replace"}
     for file, tree in modules().items():
         defined, used = underscore_names(tree)
         assert not used - defined - foreign, file

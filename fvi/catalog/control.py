@@ -6,6 +6,7 @@ Each has `exact`, the optimal control as a function of time, `exact_objective` a
 
 import math
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -114,7 +115,7 @@ def singular_arc(
     return _known(
         _DOUBLE_INTEGRATOR,
         _FORCE,
-        lambda t: np.where(t < entry, -1.0, amplitude * np.cosh(5 - t)),
+        partial(_bang_then_arc, entry, amplitude),
         before + 0.25 * amplitude**2 * math.sinh(2 * (5 - entry)),
         [],
         initial=[0, 1],
@@ -163,5 +164,12 @@ def _known(
 
 
 def _bang_bang(first: float, switches: Sequence[float]) -> Callable[[Array], Array]:
-    times = np.array(switches)
-    return lambda t: first * (1.0 - 2 * (np.searchsorted(times, t, "right") % 2))
+    return partial(_alternating, first, np.array(switches))
+
+
+def _alternating(first: float, switches: Array, t: Array) -> Any:
+    return first * (1.0 - 2 * (np.searchsorted(switches, t, "right") % 2))
+
+
+def _bang_then_arc(entry: float, amplitude: float, t: Array) -> Any:
+    return np.where(t < entry, -1.0, amplitude * np.cosh(5 - t))

@@ -2,6 +2,8 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
@@ -43,7 +45,7 @@ def abel(*, cells: int = 1024, grading: float = 1, singularity: float = 0.5) -> 
     return VI(
         Volterra(space, singularity=alpha) - space.vector(lambda t: t),
         Box(space),
-        solution=lambda t: np.sinc(alpha) * t**alpha,
+        solution=partial(_abel_solution, alpha),
         name="abel",
         source="Abel's integral equation",
     )
@@ -68,10 +70,7 @@ def love(*, cells: int = 1024, grading: float = 1, gap: float = 1) -> VI:
             f"the gap {d:g}. Use more cells."
         )
 
-    def kernel(lag: Array) -> Array:
-        return 1 / (math.pi * d * (1 + (lag / d) ** 2))
-
-    panels = math.ceil(2 / d)
+    kernel, panels = partial(_love_kernel, d), math.ceil(2 / d)
     if space.grading == 1 or POINTS * panels > min(space.cells, _MOST_POINTS):
         K: IntegralOperator = Convolution(space, kernel)
     else:
@@ -97,7 +96,7 @@ def chandrasekhar(*, cells: int = 1024, grading: float = 1, albedo: float = 0.9)
     space, root = L2(0, 1, cells, grading=grading), math.sqrt(1 - c)
     panels = Panels(np.append(0, 2.0 ** np.arange(-_HALVINGS, 1)))
     K = IntegralOperator(Interpolated(space, lambda t, s: c / 2 * s / (t + s), panels))
-    inverse = Pointwise(space, lambda y: 1 / (root + y), lambda y: -((root + y) ** -2))
+    inverse = Pointwise(space, partial(_inverse, root), partial(_inverse_slope, root))
     return VI(
         Identity(space) - inverse @ K,
         Box(space, lower=1),
@@ -114,5 +113,24 @@ def _h_function(albedo: float, panels: Panels) -> Callable[[Array], Array]:
     deficit = np.where(k < _SMALL, series, 1 - np.arctan(k) / k)
     logs = np.log(1 - albedo + albedo * deficit)
     values = np.exp(-_LOG_STEP / math.pi * (t * k / (1 + (t * k) ** 2)) @ logs)
-    coefficients = panels.coefficients(values)
-    return lambda t: (panels.basis(np.ravel(t)) @ coefficients).reshape(np.shape(t))
+    return partial(_interpolant, panels, panels.coefficients(values))
+
+
+def _interpolant(panels: Panels, coefficients: Array, t: Array) -> Any:
+    return (panels.basis(np.ravel(t)) @ coefficients).reshape(np.shape(t))
+
+
+def _inverse(shift: float, y: Array) -> Any:
+    return 1 / (shift + y)
+
+
+def _inverse_slope(shift: float, y: Array) -> Any:
+    return -((shift + y) ** -2)
+
+
+def _love_kernel(gap: float, lag: Array) -> Array:
+    return 1 / (math.pi * gap * (1 + (lag / gap) ** 2))
+
+
+def _abel_solution(alpha: float, t: Array) -> Any:
+    return np.sinc(alpha) * t**alpha

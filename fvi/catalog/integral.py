@@ -124,7 +124,7 @@ def positive_part(
 
 class _PositivePart(VI):
     def __init__(self, shift: Vector, select: Select) -> None:
-        F = Pointwise(shift.space, lambda x: np.maximum(x, 0), lambda x: x > 0)
+        F = Pointwise(shift.space, _ramp, _is_positive)
         super().__init__(
             translated(F, shift),
             Ball(shift.space, 1, center=shift),
@@ -181,6 +181,14 @@ class _Hammerstein(Operator):
     def derivative(self, x: Vector) -> LinearOperator:
         sine = Vector(self.space, np.sin(x.values))
         return RankOneUpdate(self.space, 1.0, self._a, self._b * sine)
+
+
+def _ramp(x: Array) -> Any:
+    return np.maximum(x, 0)
+
+
+def _is_positive(x: Array) -> Any:
+    return x > 0
 
 
 def _chirp(t: Array) -> Any:

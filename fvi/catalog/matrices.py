@@ -5,7 +5,6 @@ import numpy as np
 from fvi import limits
 from fvi.catalog.common import HIEU_MUU_QUY, SHEHU_IYIOLA, THONG_ANH_DUNG_LINH, Select, generator
 from fvi.catalog.registry import register
-from fvi.linalg import Comm
 from fvi.linalg.types import VectorLike
 from fvi.operators import Affine
 from fvi.problem import VI, Selection
@@ -126,8 +125,7 @@ def bilevel_least_squares(
 def _dense_space(size: int, rows: int = 0) -> Euclidean:
     space = Euclidean(integer("size", size, at_least=1))
     entries = float(space.size) * min(max(space.size, rows), 10**18)
-    with Comm.world().together():
-        limits.require_memory("this problem's dense matrices", 40 * entries, "Use a smaller size.")
+    limits.require_memory("this problem's dense matrices", 40 * entries, "Use a smaller size.")
     return space
 
 

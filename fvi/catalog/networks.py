@@ -27,6 +27,8 @@ _ROADS = (
     (0.6, 160, 14, 250),
 )
 _DEMAND = 1000
+_USES = np.array([[road in path for path in _PATHS] for road in range(1, 9)], dtype=float)
+_FREE, _EMPTY, _JAMMED, _CAPACITY = np.array(_ROADS).T
 
 
 @register("network-flow")
@@ -58,22 +60,12 @@ def traffic(*, select: Select = None) -> VI:
         select: As for `VI`.
     """
     space = Euclidean(len(_PATHS))
-    uses = np.array([[road in path for path in _PATHS] for road in range(1, 9)], dtype=float)
-    free, empty, jammed, capacity = np.array(_ROADS).T
-
-    def costs(u: Array) -> Any:
-        flow = uses @ u
-        return uses.T @ (empty + free * flow + (jammed - free) * np.maximum(flow - capacity, 0))
-
-    def slopes(u: Array) -> Any:
-        return uses.T * np.where(uses @ u > capacity, jammed, free) @ uses
-
     # At equilibrium all paths cost the same, and the same roads jam as at this point.
     near = np.array([340.0, 340, 280, 30, 10])
-    system = np.block([[slopes(near), -np.ones((5, 1))], [np.ones(5), 0]])
-    solution = near + np.linalg.solve(system, np.append(-costs(near), 0))[:5]
+    system = np.block([[_slopes(near), -np.ones((5, 1))], [np.ones(5), 0]])
+    solution = near + np.linalg.solve(system, np.append(-_costs(near), 0))[:5]
     return VI(
-        Function(space, costs, slopes, is_gradient=True),
+        Function(space, _costs, _slopes, is_gradient=True),
         Simplex(space, _DEMAND),
         select,
         start=_DEMAND / 5,
@@ -81,3 +73,12 @@ def traffic(*, select: Select = None) -> VI:
         name="traffic",
         source=f"{HIEU_MUU_QUY}, Example 1",
     )
+
+
+def _costs(u: Array) -> Any:
+    flow = _USES @ u
+    return _USES.T @ (_EMPTY + _FREE * flow + (_JAMMED - _FREE) * np.maximum(flow - _CAPACITY, 0))
+
+
+def _slopes(u: Array) -> Any:
+    return _USES.T * np.where(_USES @ u > _CAPACITY, _JAMMED, _FREE) @ _USES

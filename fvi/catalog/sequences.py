@@ -6,7 +6,9 @@ from fvi import limits
 from fvi.catalog.common import Select, as_solution, translated
 from fvi.catalog.registry import register
 from fvi.errors import InputError
-from fvi.linalg import Comm
+from fvi.linalg import Comm, Vector
+from fvi.linalg.matrix import SparseMatrix
+from fvi.linalg.routing import Indices
 from fvi.linalg.types import VectorLike
 from fvi.operators import LinearOperator
 from fvi.operators.matrices import MatrixOperator
@@ -19,7 +21,7 @@ from fvi.validation import Array, flag, integer
 #: and at ten times as many cells nodes would coincide.
 _MOST_SPIKE_CELLS = 10**7
 
-#: Every rank builds the whole matrix before it keeps its rows, which takes about this much memory.
+#: Building the matrix takes about this much memory for each of a rank's rows.
 _BYTES_PER_ROW = 150
 
 
@@ -46,33 +48,45 @@ def skew_chain(
             "become too narrow for floating point. Use fewer cells, or leave spike unset."
         )
     with Comm.world().together():
-        needed = _BYTES_PER_ROW * min(cells, 10**18)
+        needed = _BYTES_PER_ROW * min(cells, 10**18) / Comm.world().size
         limits.require_memory("this problem's matrix", needed, "Use fewer cells.")
     if spike:
-        nodes = np.append(1 - 1 / np.arange(1, cells + 1), 1)
-        space: Space = L2.from_nodes(nodes)
-        heights = 1 / np.sqrt(np.diff(nodes))
+        space: Space = L2.from_nodes(np.append(1 - 1 / np.arange(1, cells + 1), 1))
     else:
-        space, heights = Euclidean(cells, comm=Comm.world()), np.ones(cells)
+        space = Euclidean(cells, comm=Comm.world())
+    own = np.arange(space.offset, space.offset + space.local_size)
     s = space.vector(shift, name="shift")
     return VI(
-        translated(_chain(space, heights), s),
+        translated(_chain(space, own), s),
         Box(space, s),
         select,
-        start=s + heights * (np.arange(cells) == 0),
+        start=s + Vector(space, _heights(space, own) * (own == 0)),
         solution=as_solution(shift, s),
         name="skew-chain",
         source="constructed for fvi",
     )
 
 
-def _chain(space: Space, heights: Array) -> LinearOperator:
-    """F as a matrix on values, where eₖ has the value `heights[k − 1]` in its one entry."""
-    from scipy.sparse import diags_array
+def _heights(space: Space, entries: Indices) -> Array:
+    """The value of each of these unit vectors in its one entry."""
+    if not isinstance(space, L2):
+        return np.ones(len(entries))
+    return 1 / np.sqrt(space.nodes_at(entries + 1) - space.nodes_at(entries))
 
-    size = len(heights)
-    sigma = 1 / np.arange(1.0, size + 1) ** 2
-    ratios, last = heights[1:] / heights[:-1], np.append(np.zeros(size - 1), sigma[-1])
-    bands = [-sigma[:-1] * ratios, last, sigma[:-1] / ratios]
-    matrix = diags_array(bands, offsets=(-1, 0, 1), shape=(size, size))
-    return MatrixOperator(space, matrix, symmetric=size == 1)
+
+def _chain(space: Space, own: Indices) -> LinearOperator:
+    """F as a matrix on values, of which each rank builds its `own` rows."""
+    from scipy.sparse import csr_array
+
+    before, after = np.maximum(own - 1, 0), np.minimum(own + 1, space.size - 1)
+    heights = _heights(space, own)
+    left = -1 / (before + 1.0) ** 2 * (heights / _heights(space, before))
+    right = 1 / (own + 1.0) ** 2 / (_heights(space, after) / heights)
+    exists = np.column_stack([own > 0, own >= 0])
+    starts = np.append(0, np.cumsum(exists.sum(axis=1)))
+    columns, values = (np.column_stack(pair)[exists] for pair in ((before, after), (left, right)))
+    if space.comm.size == 1:
+        matrix = csr_array((values, columns, starts), shape=(space.size, space.size))
+    else:
+        matrix = SparseMatrix.from_rows(space.comm, starts, columns, values, len(own)).mat
+    return MatrixOperator(space, matrix, symmetric=space.size == 1)

@@ -33,17 +33,10 @@ def disk(*, select: Select = None) -> VI:
         select: As for `VI`.
     """
 
-    def field(x: Array) -> Any:
-        return (x[0] ** 2 + (x[1] - 1) ** 2) * np.array([1 + x[1], -x[0]])
-
-    def jacobian(x: Array) -> Any:
-        turn = (x[0] ** 2 + (x[1] - 1) ** 2) * np.array([[0, 1], [-1, 0]])
-        return turn + np.outer([1 + x[1], -x[0]], [2 * x[0], 2 * (x[1] - 1)])
-
     # On the circle, F is normal to it where 2x₁ + 3x₂ = 7.
     first, space = (20 - math.sqrt(270)) / 13, Euclidean(2)
     return VI(
-        Function(space, field, jacobian),
+        Function(space, _disk_field, _disk_jacobian),
         Ball(space, math.sqrt(3), center=2),
         select,
         start=[1, 1],
@@ -51,6 +44,15 @@ def disk(*, select: Select = None) -> VI:
         name="disk",
         source=f"{LI}, Example 4.3",
     )
+
+
+def _disk_field(x: Array) -> Any:
+    return (x[0] ** 2 + (x[1] - 1) ** 2) * np.array([1 + x[1], -x[0]])
+
+
+def _disk_jacobian(x: Array) -> Any:
+    turn = (x[0] ** 2 + (x[1] - 1) ** 2) * np.array([[0, 1], [-1, 0]])
+    return turn + np.outer([1 + x[1], -x[0]], [2 * x[0], 2 * (x[1] - 1)])
 
 
 @register("exponential")

@@ -5,9 +5,7 @@ import contextlib
 import importlib
 import os
 import re
-import tempfile
 from collections.abc import Iterable, Sequence
-from pathlib import Path
 from typing import Any
 
 from fvi.catalog import registry as catalog
@@ -151,25 +149,6 @@ def methods(text: str) -> list[Method | str]:
     if not (items := split(text)):
         raise InputError("give at least one method; 'fvi list' shows them")
     return [method(item) for item in items]
-
-
-def output_folder(args: argparse.Namespace) -> Path | None:
-    """The folder of `--out`, made and shown to be writable. Collective."""
-    if args.out is None:
-        return None
-    if not args.out:
-        raise InputError("--out needs the name of a folder")
-    folder, comm = Path(args.out), Comm.world()
-    with comm.together():
-        try:
-            folder.mkdir(parents=True, exist_ok=True)
-            tempfile.TemporaryFile(dir=folder).close()
-        except OSError as error:
-            cause = "it is a file" if isinstance(error, FileExistsError) else error.strerror
-            raise InputError(
-                f"--out: cannot write to {folder}: {cause}. Choose another folder."
-            ) from None
-    return folder
 
 
 def assignments(items: Iterable[str], what: str) -> dict[str, Any]:

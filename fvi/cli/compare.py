@@ -52,31 +52,35 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     """Compare. The exit status is 0 if some method converged."""
     methods = "all" if args.methods == "all" else study.methods(args)
-    folder, over = arguments.output_folder(args), sweeps.over(args.over)
-    builders = [_builder(name, arguments.settings(args, args.cells)) for name in args.problem]
-    table = studies.compare(
-        builders if len(builders) > 1 else builders[0],
-        methods,
-        lipschitz=args.lipschitz,
-        measure=args.measure,
-        cost=args.cost,
-        over=over,
-        **arguments.stopping(args),
-    )
-    for row in table.rows:
-        row["cells"] = row["cells"] or args.cells
-    study.report(table, folder, args, *[table.profile()] * bool(table.details.get("over")))
-    return 0 if any(row["converged"] for row in table.rows) else 1
+    over, settings = sweeps.over(args.over), arguments.settings(args, args.cells)
+
+    def tables(check: study.Check) -> list[studies.Table]:
+        builders = [_builder(name, settings, check) for name in args.problem]
+        table = studies.compare(
+            builders if len(builders) > 1 else builders[0],
+            methods,
+            lipschitz=args.lipschitz,
+            measure=args.measure,
+            cost=args.cost,
+            over=over,
+            **arguments.stopping(args),
+        )
+        for row in table.rows:
+            row["cells"] = row["cells"] or args.cells
+        return [table, table.profile()] if table.details.get("over") else [table]
+
+    kinds = ["compare", "profile"] if over or len(args.problem) > 1 else ["compare"]
+    return study.status(study.conduct(args, kinds, tables))
 
 
-def _builder(name: str, settings: dict[str, Any]) -> Callable[..., VI]:
+def _builder(name: str, settings: dict[str, Any], check: study.Check) -> Callable[..., VI]:
     """One PROBLEM as a function of the parameters that `--over` may vary."""
 
     def build(**varied: Any) -> VI:
         if twice := varied.keys() & {key.replace("-", "_") for key in settings}:
             raise InputError(f"{min(twice)} is both set and varied: give it in --over only")
         texts = {key: v.text if isinstance(v, Expression) else v for key, v in varied.items()}
-        return arguments.named_problem(name, settings | texts, adapt="cells" not in varied)
+        return check(arguments.named_problem(name, settings | texts, adapt="cells" not in varied))
 
     if (known := arguments.catalogue_name(name)) is not None:
         keyword = inspect.Parameter.KEYWORD_ONLY

@@ -2,21 +2,20 @@
 
 import argparse
 import importlib
-import os
 import sys
 import traceback
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NoReturn
 
 import fvi
-from fvi.cli import printing
+from fvi.cli import printing, streams
+from fvi.cli.statuses import BAD_INPUT, BROKEN_PIPE, INTERNAL_ERROR, INTERRUPTED, NOT_CONVERGED
 from fvi.errors import Breakdown, InputError
+from fvi.linalg.exhaustion import OUT_OF_MEMORY, is_out_of_memory
 from fvi.linalg.failure import fail_together
 from fvi.text import plain_text
 from fvi.validation import unknown_name
-
-NOT_CONVERGED, BAD_INPUT, INTERNAL_ERROR, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141
 
 #: Each command's module, which has `configure(parser)` and `run(args)`, and its summary.
 _COMMANDS = {
@@ -59,29 +58,45 @@ class _Parser(argparse.ArgumentParser):
 
 def main(arguments: Sequence[str] | None = None) -> int:
     """Run the `fvi` command, and return its exit status."""
+    with streams.guarded() as (output, errors):
+        try:
+            status = _run(sys.argv[1:] if arguments is None else list(arguments))
+        except streams.StreamLost:  # The other ranks are still at work.
+            streams.outlive_readers()
+            return _after_loss(output.failure or errors.failure, _fail)
+        streams.outlive_readers()
+        output.flush()
+        if (failure := output.failure or errors.failure) and status in (0, NOT_CONVERGED):
+            return _after_loss(failure, _say)
+    return status
+
+
+def _after_loss(failure: OSError | None, end: Callable[[str, int], int]) -> int:
+    if failure is None or isinstance(failure, BrokenPipeError):
+        return end("", BROKEN_PIPE)  # The reader has left, as `head` does.
+    return end(f"cannot print: {failure.strerror}", BAD_INPUT)
+
+
+def _run(arguments: list[str]) -> int:
     try:
         with warnings.catch_warnings():
             warnings.showwarning = printing.show_warning
-            status = _dispatch(sys.argv[1:] if arguments is None else list(arguments))
-        sys.stdout.flush()
+            return _dispatch(arguments)
     except InputError as error:
         return _fail(str(error), BAD_INPUT)
-    except MemoryError:
-        return _fail("out of memory. Use fewer cells, or more machines.", BAD_INPUT)
     except Breakdown as error:
         return _fail(str(error), NOT_CONVERGED)
     except KeyboardInterrupt:
         return _fail("interrupted", INTERRUPTED)
-    except BrokenPipeError:
-        # The reader has left, as `head` does. Python would complain at its last flush.
-        os.dup2(os.open(os.devnull, os.O_WRONLY), 1)
-        return BROKEN_PIPE
     except Exception as error:
+        if is_out_of_memory(error):
+            traceback.clear_frames(error.__traceback__)  # The message needs a little memory too.
+            return _fail(OUT_OF_MEMORY, BAD_INPUT)
         if isinstance(error, OSError) and error.strerror:
             return _fail(f"{error.filename or 'cannot go on'}: {error.strerror}", BAD_INPUT)
+        streams.outlive_readers()
         fail_together(traceback.print_exc, INTERNAL_ERROR)
         return INTERNAL_ERROR
-    return status
 
 
 def _dispatch(arguments: list[str]) -> int:
@@ -113,5 +128,13 @@ def _dispatch(arguments: list[str]) -> int:
 
 
 def _fail(message: str, status: int) -> int:
-    fail_together(lambda: print(f"fvi: error: {plain_text(message)}", file=sys.stderr), status)
+    """End all ranks, of which one gives the message."""
+    streams.outlive_readers()
+    fail_together(lambda: _say(message, status), status)
+    return status
+
+
+def _say(message: str, status: int) -> int:
+    if message:
+        print(f"fvi: error: {plain_text(message)}", file=sys.stderr, flush=True)
     return status

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import io
 import json
 import math
 import os
@@ -12,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from fvi.linalg.backend import launcher_rank
+from fvi import launcher
 from fvi.text import plain_text
 
 _pending_json: list[str] = []
@@ -22,7 +21,7 @@ def is_speaker() -> bool:
     """Whether this is rank 0. Asking does not start MPI."""
     MPI = sys.modules.get("mpi4py.MPI")
     running = MPI is not None and MPI.Is_initialized()
-    return bool((MPI.COMM_WORLD.rank if MPI is not None and running else launcher_rank()) == 0)
+    return bool((MPI.COMM_WORLD.rank if MPI is not None and running else launcher.rank()) == 0)
 
 
 def show(text: str = "") -> None:
@@ -57,8 +56,6 @@ def columns(rows: Iterable[Sequence[object]]) -> str:
 @contextlib.contextmanager
 def standard_output(*, json_only: bool) -> Iterator[None]:
     """With `json_only`, send all that the block prints to standard error, then print the JSON."""
-    if isinstance(sys.stdout, io.TextIOWrapper):
-        sys.stdout.reconfigure(errors="backslashreplace")  # Not every terminal has Greek.
     if not json_only:
         yield
         return

@@ -24,9 +24,10 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Refine. The exit status is 0 if some run converged, whatever the verdict."""
-    methods, folder = study.methods(args), arguments.output_folder(args)
-    table = studies.refine(
-        study.family(args), args.cells, methods, metric=args.metric, **arguments.stopping(args)
-    )
-    study.report(table, folder, args)
-    return 0 if any(row["converged"] for row in table.rows) else 1
+    methods, family = study.methods(args), study.family(args)
+
+    def tables(check: study.Check) -> list[studies.Table]:
+        options = {"metric": args.metric, **arguments.stopping(args)}
+        return [studies.refine(lambda n: check(family(n)), args.cells, methods, **options)]
+
+    return study.status(study.conduct(args, ["refine"], tables))

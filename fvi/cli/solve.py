@@ -4,15 +4,21 @@ import argparse
 import os
 import time
 import warnings
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import fvi
 from fvi import log
-from fvi.cli import arguments, printing, summary
+from fvi.cli import arguments, printing, streams, summary
+from fvi.cli.outputs import OutputFolder, output_folder
 from fvi.cli.progress import progress
-from fvi.errors import InputError
+from fvi.cli.statuses import INTERRUPTED, NOT_CONVERGED
+from fvi.driver import interruption
+from fvi.errors import InputError, Status
 from fvi.linalg import Comm
+from fvi.methods import Method
 from fvi.text import plain_text
 
 
@@ -55,29 +61,75 @@ def configure(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> int:
     options = _options(args)
     method = arguments.method(args.method, args.param)
-    folder = arguments.output_folder(args)
-    saved = None if args.start is None else _saved_result(args.start)
-    Comm.world()  # Starting MPI is no part of the problem's set-up.
-    began = time.perf_counter()
-    with log.verbosity(args.verbose):  # Setting up may choose solvers too.
-        problem = arguments.problem(args, args.cells)
+    if args.checkpoint is not None:
+        streams.outlive_readers()
+    with output_folder(args) as folder:
+        saved = None if args.start is None else _saved_result(args.start)
+        Comm.of(None)  # Starting MPI and PETSc is no part of the problem's set-up.
+        began = time.perf_counter()
+        with log.verbosity(args.verbose):  # Setting up may choose solvers too.
+            problem = arguments.problem(args, args.cells)
     if saved is not None:
         options["x0"] = _start_from(saved, problem, args.start)
-    ready = time.perf_counter()
-    reporting = progress(always=args.progress, in_place=not args.verbose)
-    with reporting as callback, warnings.catch_warnings():
-        warnings.simplefilter("ignore", fvi.ConvergenceWarning)  # The summary says it.
-        result = fvi.solve(problem, method, callback=callback, verbose=args.verbose, **options)
-    record = summary.record(problem, result, ready - began, time.perf_counter() - ready)
-    printing.show(summary.text(record))
-    if folder is not None:
-        from fvi.cli.saving import save
-
-        names = save(folder, problem, result, record)
-        printing.show(f"\nWrote {', '.join(names)} to {plain_text(folder)}")
+    solving = partial(_solve, problem, method, options, args, time.perf_counter() - began)
+    if folder is None:
+        result, record = solving()
+        printing.show(summary.text(record))
+        status = 0 if result.converged else NOT_CONVERGED
+    else:
+        record, status = _solve_and_save(solving, problem, folder, args)
     if args.json:
         printing.emit_json(record)
-    return 0 if result.converged else 1
+    return status
+
+
+def _solve(
+    problem: fvi.VI,
+    method: Method | str,
+    options: dict[str, Any],
+    args: argparse.Namespace,
+    setup_seconds: float,
+) -> tuple[fvi.Result, dict[str, Any]]:
+    """The result and its record."""
+    began, reporting = (
+        time.perf_counter(),
+        progress(always=args.progress, in_place=not args.verbose),
+    )
+    with reporting as callback, warnings.catch_warnings():
+        warnings.simplefilter("ignore", fvi.ConvergenceWarning)  # The summary says it.
+        watch = interruption.Watch(callback)
+        result = fvi.solve(
+            problem, method, callback=watch.callback, verbose=args.verbose, **options
+        )
+    if watch.has_stopped(problem.space.comm) and result.status == Status.STOPPED:
+        remedy = f"Resume from {args.checkpoint}" if args.checkpoint else "Go on with --start"
+        result.status = Status.INTERRUPTED
+        result.message = f"a signal ended the solve after {result.iterations} iterations. {remedy}."
+    return result, summary.record(problem, result, setup_seconds, time.perf_counter() - began)
+
+
+def _solve_and_save(
+    solving: Callable[[], tuple[fvi.Result, dict[str, Any]]],
+    problem: fvi.VI,
+    folder: OutputFolder,
+    args: argparse.Namespace,
+) -> tuple[dict[str, Any], int]:
+    """The record and the exit status."""
+    from fvi.cli import saving
+
+    folder.require_free(saving.possible_names(problem))
+    with folder.postponing_interrupts():
+        result, record = solving()
+        try:
+            names = saving.save(folder, problem, result, record)
+        finally:  # Not sooner: mpiexec ends the job if what it prints has no reader.
+            printing.show(summary.text(record))
+        printing.show(f"\nWrote {', '.join(names)} to {plain_text(folder.path)}")
+        folder.report_changes()
+        is_resumable = args.checkpoint is not None and result.status == Status.INTERRUPTED
+        if interruption.is_requested(Comm.world()) and not is_resumable:
+            return record, INTERRUPTED
+    return record, 0 if result.converged else NOT_CONVERGED
 
 
 def _options(args: argparse.Namespace) -> dict[str, Any]:

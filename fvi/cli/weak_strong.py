@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 from fvi import studies
 from fvi.cli import arguments, study
+from fvi.cli.statuses import INTERRUPTED
 from fvi.errors import InputError
 from fvi.problem import VI
 from fvi.studies.oscillation import size_parameter
@@ -30,11 +31,13 @@ def configure(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the study. An error that is never reached is a finding, so the exit status is 0."""
-    methods, folder = study.methods(args), arguments.output_folder(args)
-    limit = {} if args.max_iter is None else {"max_iter": args.max_iter}
-    table = studies.weak_strong(_family(args), args.cells, methods, error=args.error, **limit)
-    study.report(table, folder, args)
-    return 0
+    methods, family = study.methods(args), _family(args)
+    options = {"error": args.error} | ({} if args.max_iter is None else {"max_iter": args.max_iter})
+
+    def tables(check: study.Check) -> list[studies.Table]:
+        return [studies.weak_strong(lambda n: check(family(n)), args.cells, methods, **options)]
+
+    return INTERRUPTED if study.conduct(args, ["weak-strong"], tables) is None else 0
 
 
 def _family(args: argparse.Namespace) -> Callable[[int], VI]:

@@ -1,7 +1,6 @@
 """A control problem on its mesh, and the states and costates that belong to a control."""
 
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -12,12 +11,14 @@ from fvi.control.solvers.arrival import Arrival
 from fvi.control.stages.condensed import Condensed
 from fvi.control.stages.shooting import Anchors, Path
 from fvi.driver import Result
-from fvi.driver.result import rows_of
+from fvi.driver.result import rows_at
 from fvi.driver.verdict import ACCURATE
 from fvi.linalg import Vector
+from fvi.linalg.copying import Notes
 from fvi.problem import answer_in
 from fvi.sets import Box, ConvexSet, Product
 from fvi.spaces import L2, Euclidean
+from fvi.spaces.interval import stretched
 from fvi.validation import Array
 
 
@@ -35,7 +36,7 @@ class DiscreteProblem:
         self.operator = ControlOperator(stages, None if arrival is None else arrival.control)
         self.horizon = stages.space.end if arrival is None else arrival.horizon
         self.yardstick = Yardstick(stages)
-        self.multipliers: WeakKeyDictionary[Vector, Array | float] = WeakKeyDictionary()
+        self.multipliers: Notes[Vector, Array | float] = Notes()
 
     def feasible_set(self) -> ConvexSet:
         """The bounds; and all multipliers, if there is a `final`."""
@@ -122,14 +123,13 @@ class DiscreteProblem:
     def _anchors_in(self, result: Result) -> Anchors | None:
         """Those of a loaded result or another problem's, if its states follow these dynamics."""
         stages, segments = self.stages, self.stages.segments
-        if result.x.space != self.controls or (states := rows_of(result, "state")) is None:
+        if result.x.space != self.controls:
             return None
-        costates = rows_of(result, "costate")
-        if costates is None or states.shape[1] != stages.system.states:
+        states, costates = (rows_at(result, n, segments.borders) for n in ("state", "costate"))
+        if states is None or costates is None or states.shape[1] != stages.system.states:
             return None
-        at_borders = states[segments.borders]
-        at_borders[0] = stages.system.initial
-        anchors = segments.anchors_at(at_borders, costates[segments.borders])
+        states[0] = stages.system.initial
+        anchors = segments.anchors_at(states, costates)
         with np.errstate(all="ignore"):
             u = result.x.values
             shot = segments.shoot(u, anchors, self.multiplier(result), np.empty_like(u))
@@ -140,7 +140,5 @@ class DiscreteProblem:
         """A control from another mesh."""
         source = x.space
         if self.arrival is not None and isinstance(source, L2):  # Each mesh has its own horizon.
-            nodes = (source.nodes - source.start) / (source.end - source.start) * self.controls.end
-            stretched = L2.from_nodes(nodes, components=source.components, comm=source.comm)
-            x = Vector(stretched, x.values)
+            x = Vector(stretched(source, self.controls.end), x.values)
         return self.controls.interpolate(x)

@@ -2,7 +2,6 @@
 
 import math
 from functools import cached_property
-from weakref import WeakKeyDictionary
 
 import numpy as np
 
@@ -10,6 +9,7 @@ from fvi.control.model.input_sizes import sizes_from_states
 from fvi.control.stages.condensed import Condensed
 from fvi.control.stages.shooting import Anchors, Shot
 from fvi.linalg import Vector
+from fvi.linalg.copying import Notes
 from fvi.operators import LinearOperator, Operator
 from fvi.spaces import Euclidean, ProductSpace
 from fvi.validation import Array
@@ -31,7 +31,7 @@ class ControlOperator(Operator):
     def __init__(self, stages: Condensed, arrival: Array | None = None) -> None:
         self.stages, self.arrival = stages, arrival
         self.is_gradient = stages.system.final is None
-        self._kept: WeakKeyDictionary[Vector, tuple[int, Anchors]] = WeakKeyDictionary()
+        self._kept: Notes[Vector, tuple[int, Anchors]] = Notes()
         multipliers = Euclidean(stages.system.states)
         super().__init__(
             stages.space if self.is_gradient else ProductSpace(stages.space, multipliers)

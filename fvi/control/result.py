@@ -1,8 +1,9 @@
 """What solving a control problem returns."""
 
+import copy
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any, Protocol
+from typing import Any, Protocol, Self
 
 from fvi.driver import Result
 from fvi.validation import Array
@@ -123,9 +124,20 @@ class ControlResult(Result):
         return super().summary() | own
 
     def __getstate__(self) -> dict[str, Any]:
+        # On several ranks the rows take a collective call, which a pickle must not make.
         rows = self._solution if self.x.space.comm.size == 1 else None
         fixed = rows and _FixedRows(rows.trajectory, rows.gains)
         return vars(self) | {"_solution": fixed, "_optimal": None}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__post_init__()  # Release 0.1.0 kept no rows.
+        vars(self).update(state)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """The copy holds no copy of the problem: on several ranks it shares the rows' source."""
+        memo[id(self._solution)] = copy.deepcopy(self.__getstate__()["_solution"]) or self._solution
+        memo[id(self._optimal)] = self._optimal
+        return super().__deepcopy__(memo)
 
     def _row_names(self) -> tuple[str, ...]:
         return ("times", "control", "state", "costate", "gains") if self._solution else ()
@@ -142,7 +154,10 @@ class ControlResult(Result):
 
     def _required(self, name: str) -> Array:
         if (rows := self._whole_rows(name)) is None:
-            raise AttributeError(f"this result has no {name!r}, since no solve made it")
+            raise AttributeError(
+                f"this result has no {name!r}: no solve made it, or it was pickled by release "
+                f"0.1.0, or on several ranks before {name} was read"
+            )
         return rows
 
 

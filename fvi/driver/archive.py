@@ -3,19 +3,21 @@
 Each rank writes and reads its own part. docs/checkpoints.md gives the layout.
 """
 
+import errno
 import json
 import os
 import struct
-import uuid
 import zlib
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
 
+from fvi.driver import staging
+from fvi.driver.shares import entry_reader
 from fvi.errors import InputError
 from fvi.linalg import Comm, Vector
 from fvi.linalg.types import PathLike
@@ -27,14 +29,13 @@ _MAGIC = b"\x89FVI\r\n\x1a\n"
 _PREFIX = struct.Struct("<8sQQ")  # The magic, and the header's length and CRC-32.
 _TYPES = {"f": "<f8", "i": "<i8", "u": "<u8", "b": "<i8"}
 
-#: Stored labels are searched this many at a time, which bounds the memory.
-_CHUNK = 2**22
-
 
 def require_writable(path: PathLike, kind: str, comm: Comm) -> None:
     """Refuse a path that cannot be written, before there is anything to lose. Collective."""
     with _writing(Path(path), kind, comm) as partial, _as_input_error(path, f"write {kind}", comm):
         partial.open("r+b").close()
+        if comm.rank == 0:
+            staging.remove_abandoned(Path(path))
         if Path(path).is_file():
             with Path(path).open("rb") as file:
                 if not _MAGIC.startswith(file.read(len(_MAGIC))):
@@ -86,18 +87,16 @@ def write(
 
 @contextmanager
 def _writing(path: Path, kind: str, comm: Comm) -> Iterator[Path]:
-    """An empty file beside `path`, which is gone afterwards."""
-    partial = path.parent / f".{path.name}.{comm.broadcast(uuid.uuid4().hex[:8])}.partial"
-    with _as_input_error(path, f"write {kind}", comm):
-        if path.exists() and not path.is_file():  # The rename would replace even a device.
-            raise OSError(0, "it is a folder" if path.is_dir() else "it is no regular file")
-        if comm.rank == 0:
-            partial.touch()
-    try:
-        yield partial
-    finally:
-        if comm.rank == 0:
-            partial.unlink(missing_ok=True)
+    """An empty file in a hidden folder beside `path`, which is gone afterwards."""
+    with ExitStack() as stack:
+        partial = Path()
+        with _as_input_error(path, f"write {kind}", comm):
+            if path.exists() and not path.is_file():  # The rename would replace even a device.
+                raise OSError(0, "it is a folder" if path.is_dir() else "it is no regular file")
+            if comm.rank == 0:
+                partial = stack.enter_context(staging.hidden_folder(path)) / path.name
+                partial.touch()
+        yield comm.broadcast(partial)
 
 
 @contextmanager
@@ -107,9 +106,11 @@ def _as_input_error(path: PathLike, action: str, comm: Comm) -> Iterator[None]:
             yield
         except OSError as error:
             verb, kind = action.split()
+            remedy = "Check the path, which all ranks must be able to reach."
+            if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+                remedy = "Make room, or write elsewhere."
             raise InputError(
-                f"cannot {verb} the {kind} {os.fspath(path)}: {error.strerror or error}. Check "
-                "the path, which all ranks must be able to reach."
+                f"cannot {verb} the {kind} {os.fspath(path)}: {error.strerror or error}. {remedy}"
             ) from None
 
 
@@ -149,7 +150,7 @@ class Reader:
     def __init__(self, path: PathLike, kind: str, comm: Comm) -> None:
         self.comm, self._name = comm, f"the {kind} {os.fspath(path)}"
         self._vectors: dict[str, Vector] = {}
-        self._positions: Any = None
+        self._read_entries: Any = None
         with _as_input_error(path, f"read {kind}", comm):
             self._open(Path(path), kind)
             sums = [_checksum(self._share(self.block(name))) for name in self._table]
@@ -164,7 +165,8 @@ class Reader:
                 raise InputError(f"{self._name} is no file that fvi wrote; check the path")
             _, length, crc = _PREFIX.unpack(prefix)
             text = file.read(min(length, os.fstat(file.fileno()).st_size))
-            self._data = np.memmap(file, dtype=np.uint8, mode="r")[_PREFIX.size + len(text) :]
+            self._path, self._start = path, _PREFIX.size + len(text)
+            self._data = np.memmap(file, dtype=np.uint8, mode="r")[self._start :]
         if zlib.crc32(text) != crc:
             raise self._damaged("its header is cut short or changed")
         header = json.loads(text)
@@ -195,6 +197,12 @@ class Reader:
         block: NDArray[Any] = np.asarray(self._data[offset : offset + 8 * count]).view(dtype)
         return block
 
+    def mapped_vector(self, key: str, space: Space) -> Vector:
+        """A whole vector that stays on disk until it is used. Writes do not reach the file."""
+        dtype, offset, count, _ = self._table[self._content[key]["$vector"]]
+        entries = np.memmap(self._path, dtype, "c", self._start + offset, (count,))
+        return Vector(space, np.asarray(entries))
+
     def has(self, key: str) -> bool:
         """Whether the content has this entry."""
         return key in self._content
@@ -213,32 +221,13 @@ class Reader:
             return array.astype(bool) if value["boolean"] else array
         if "$vector" in value and space is not None:
             if (name := value["$vector"]) not in self._vectors:
-                entries = np.array(self.block(name)[self._locate(space)], dtype=np.float64)
-                self._vectors[name] = Vector(space, entries)
+                self._vectors[name] = Vector(space, self._entries(name, space))
             return self._vectors[name]
         return {key: self._decode(item, space) for key, item in value.items()}
 
-    def _locate(self, space: Space) -> Any:
-        """Where this rank's entries lie in a block, which another partition may have written."""
-        if self._positions is None:
-            stored, own = self.block("labels"), space.labels
-            self._positions = slice(space.offset, space.offset + space.local_size)
-            missing = stored.size != space.size
-            if not missing and not np.array_equal(stored[self._positions], own):
-                self._positions = _find(own, stored)
-                missing = bool((self._positions < 0).any())
-            if space.comm.any(missing):
-                raise InputError(f"{self._name} belongs to another mesh than {space!r}")
-        return self._positions
-
-
-def _find(wanted: NDArray[np.uint64], stored: NDArray[np.uint64]) -> NDArray[np.int64]:
-    """The position in `stored` of each wanted label, or −1, without holding `stored` whole."""
-    order = np.argsort(wanted)
-    ascending, positions = wanted[order], np.full(wanted.size, -1)
-    for first in range(0, stored.size, _CHUNK):
-        chunk = stored[first : first + _CHUNK]
-        places = np.minimum(np.searchsorted(ascending, chunk), wanted.size - 1)
-        found = np.flatnonzero(ascending[places] == chunk)
-        positions[order[places[found]]] = first + found
-    return positions
+    def _entries(self, name: str, space: Space) -> Any:
+        """This rank's entries of a block, which another partition may have written."""
+        self._read_entries = self._read_entries or entry_reader(self.block("labels"), space)
+        if self._read_entries is None:
+            raise InputError(f"{self._name} belongs to another mesh than {space!r}")
+        return self._read_entries(self.block(name))

@@ -5,6 +5,7 @@ import signal
 import threading
 import time
 import warnings
+from contextlib import ExitStack
 from functools import cached_property
 from typing import Any
 
@@ -14,7 +15,7 @@ from fvi import methods
 from fvi.driver import archive
 from fvi.driver.settings import Settings
 from fvi.errors import InputError
-from fvi.linalg import Vector
+from fvi.linalg import Vector, signals
 from fvi.linalg.types import PathLike
 from fvi.methods import Method
 from fvi.methods.parts.sequences import NumberOrSequence
@@ -55,7 +56,7 @@ class Checkpoints:
     def __init__(self, problem: VI, method: Method, settings: Settings) -> None:
         self._problem, self._method, self._settings = problem, method, settings
         self._comm = problem.space.comm
-        self._handlers: dict[int, Any] = {}
+        self._undo = ExitStack()
         self._signalled = self.interrupted = False
         self._saved_at = time.monotonic()
 
@@ -63,11 +64,10 @@ class Checkpoints:
         if self._settings.checkpoint is not None:
             archive.require_writable(self._settings.checkpoint, "checkpoint", self._comm)
             if threading.current_thread() is threading.main_thread():
-                self._handlers = {s: signal.signal(s, self._note_signal) for s in _SIGNALS}
+                self._undo.enter_context(signals.handled(_SIGNALS, self._note_signal))
 
     def __exit__(self, *error: object) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, signal.SIG_DFL if handler is None else handler)
+        self._undo.close()
 
     def _note_signal(self, number: int, frame: object) -> None:
         if self._signalled and number == signal.SIGINT and self._comm.size == 1:

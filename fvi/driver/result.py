@@ -10,16 +10,20 @@ from fvi.driver.archive import Reader, write
 from fvi.errors import InputError, Status
 from fvi.linalg import Comm, Vector
 from fvi.linalg.comm import CommLike
+from fvi.linalg.copying import CopiedInFull
+from fvi.linalg.routing import Indices
 from fvi.linalg.types import PathLike
 from fvi.sets import Multipliers
 from fvi.spaces import Space
 from fvi.spaces.base import metric_of
+from fvi.spaces.euclidean import whole_on_each_rank
 from fvi.spaces.stored import StoredSpace, rebuild
+from fvi.spaces.without_mesh import without_mesh
 from fvi.validation import Array
 
 
 @dataclass(kw_only=True, eq=False)
-class Result:
+class Result(CopiedInFull):
     """The end of a solve. Every figure is recomputed at `x`.
 
     Attributes:
@@ -97,14 +101,14 @@ class Result:
             content["rows"] = shapes
         write(path, "result", space, content | {"x": self.x}, parts)
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"x": without_mesh(self.x)}
+
     def _row_names(self) -> tuple[str, ...]:
         """The arrays beside x whose rows are split over the ranks, such as a control's states."""
         return ()
 
     def _local_rows(self, name: str) -> Array | None:
-        return None
-
-    def _whole_rows(self, name: str) -> Array | None:
         return None
 
 
@@ -117,6 +121,9 @@ class _SavedResult(Result):
 
     def summary(self) -> dict[str, Any]:
         return super().summary() | self.details
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update({"rows": {}} | state)  # Release 0.1.0 kept no rows.
 
     def __getattr__(self, name: str) -> Any:
         if name not in (known := vars(self).get("details", {}) | vars(self).get("rows", {})):
@@ -132,13 +139,16 @@ class _SavedResult(Result):
         own = self.x.space.comm.share(len(rows))
         return rows[own.start : own.stop]
 
-    def _whole_rows(self, name: str) -> Array | None:
-        return self.rows.get(name)
 
-
-def rows_of(result: Result, name: str) -> Array | None:
-    """A result's whole array of this name, such as `"state"`, if it has one. Collective."""
-    return result._whole_rows(name)
+def rows_at(result: Result, name: str, indices: Indices) -> Array | None:
+    """These few rows of a result's array, such as `"state"`, if it has one. Collective."""
+    if name not in result._row_names() or (own := result._local_rows(name)) is None:
+        return None
+    comm = result.x.space.comm
+    places = indices - sum(comm.allgather(len(own))[: comm.rank])
+    is_own, rows = (places >= 0) & (places < len(own)), np.zeros((len(indices), *own.shape[1:]))
+    rows[is_own] = own[places[is_own]]
+    return np.asarray(comm.sum(rows))
 
 
 def load_result(path: PathLike, *, comm: CommLike | None = None) -> Result:
@@ -149,14 +159,10 @@ def load_result(path: PathLike, *, comm: CommLike | None = None) -> Result:
 
     Args:
         path: The file.
-        comm: The ranks to split x over; all by default.
+        comm: The ranks to split x over; all by default. A vector of ℝⁿ is whole on each.
     """
     reader = Reader(path, "result", Comm.of(comm))
-    details, description = reader.value("summary"), reader.value("space")
-    if description["kind"] in ("points", "entries"):
-        space = _stored_space(reader, description)
-    else:
-        space = rebuild(description, reader.comm)
+    details = reader.value("summary")
     # A field that is newer than the file keeps its default.
     names = [f.name for f in dataclasses.fields(Result) if f.repr and f.name in details]
     figures = {name: details.pop(name) for name in names}
@@ -171,11 +177,24 @@ def load_result(path: PathLike, *, comm: CommLike | None = None) -> Result:
     }
     return _SavedResult(
         **figures,
-        x=reader.value("x", space),
+        x=_saved_answer(reader),
         history=reader.value("history"),
         details=details,
         rows=rows,
     )
+
+
+def _saved_answer(reader: Reader) -> Vector:
+    description = reader.value("space")
+    if description.get("split") and reader.comm.size > 1:
+        # A vector of ℝⁿ loads whole, but a rank that starts from it reads only its share.
+        return reader.mapped_vector("x", whole_on_each_rank(description["size"]))
+    if description["kind"] in ("points", "entries"):
+        space = _stored_space(reader, description)
+    else:
+        space = rebuild(description, reader.comm)
+    x: Vector = reader.value("x", space)
+    return x
 
 
 def _stored_space(reader: Reader, description: dict[str, Any]) -> Space:

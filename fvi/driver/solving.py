@@ -16,6 +16,7 @@ from fvi.linalg.types import PathLike, PointLike
 from fvi.methods import Method, Oracle, State
 from fvi.methods.base import steps
 from fvi.problem import VI, model_of
+from fvi.spaces.following import current_data, each_with, remember
 from fvi.text import plain_text
 from fvi.validation import flag
 
@@ -83,7 +84,7 @@ def solve(
     )
     vi = require_problem(problem)
     comm, model = vi.space.comm, model_of(vi)
-    with log.verbosity(flag("verbose", verbose)):
+    with log.verbosity(flag("verbose", verbose)), current_data(vi) as data:
         chosen = choose(vi, method)
         if resume is not None and isinstance(method, str):
             chosen = automatic_writer(resume, vi, method, chosen)
@@ -97,6 +98,7 @@ def solve(
             warnings.warn(warning, RuntimeWarning, stacklevel=2)
         plain = run(vi, chosen, settings, plan.obstruction(tol))
         result = model.interpret(plain, tol)
+        remember(vi, result.x, data)
         if result is not plain:  # The problem's own work, before and after the run, counts too.
             result.seconds = time.perf_counter() - began
         log.announce(comm, "%s in %.3g s: %s", result.status, result.seconds, result.message)
@@ -125,8 +127,10 @@ def iterate(
     Raises:
         ArithmeticError: If the method cannot go on. Its `status` is what `solve` would report.
     """
-    chosen = choose(require_problem(problem), method)
-    oracle = Oracle(problem, given_start=x0 is not None)
-    starts = Settings(x0=x0, x1=x1).starts(oracle)
-    states = steps(chosen, oracle, chosen.start(oracle, *starts))
+    with current_data(require_problem(problem)) as data:
+        chosen = choose(problem, method)
+        oracle = Oracle(problem, given_start=x0 is not None)
+        starts = Settings(x0=x0, x1=x1).starts(oracle)
+        states = steps(chosen, oracle, chosen.start(oracle, *starts))
+    states = each_with(problem, data, states) if data else states
     return (state.copy() for state in states) if copy else states

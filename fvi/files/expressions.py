@@ -78,6 +78,11 @@ class Expression:
         #: The calls and their arguments, in postfix order.
         self.steps = steps
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_steps" in state:  # Its name in release 0.1.0.
+            self.steps = vars(self).pop("_steps")
+
     def __call__(self, *values: Any) -> Any:
         arrays = np.broadcast_arrays(*(np.asarray(value, dtype=np.float64) for value in values))
         if len(arrays) < len(self.variables) and self.used <= set(self.variables[: len(arrays)]):

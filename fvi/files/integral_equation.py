@@ -1,5 +1,6 @@
 """Problem files of the kind "integral-equation"."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -89,8 +90,12 @@ def _integral(
     if not isinstance(kernel, Expression):
         return Convolution(space, kernel, causal, singularity)
     if calculus.is_of_difference(kernel):
-        return Convolution(space, lambda lag: kernel.unchecked(lag, 0.0), causal, singularity)
+        return Convolution(space, partial(_at_lag, kernel), causal, singularity)
     return (Volterra if causal else Fredholm)(space, kernel.unchecked, singularity)
+
+
+def _at_lag(kernel: Expression, lag: Array) -> Any:
+    return kernel.unchecked(lag, 0.0)
 
 
 class _Term:

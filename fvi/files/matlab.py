@@ -1,26 +1,34 @@
 """MATLAB files, read in a process of their own, since SciPy's reader can crash on a damaged one."""
 
 import io
-import math
 import os
 import subprocess
 import sys
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
 
 from fvi.errors import InputError
-from fvi.validation import real_array, unknown_name
+from fvi.files.contents import Wanted, require_size
+from fvi.validation import describe, real_array
 
 _REFUSED = 2
+_HEADER_BYTES = 128
+
+#: SciPy's name for the place where MATLAB keeps the contents of a file's objects.
+_WORKSPACE = "__function_workspace__"
+
+#: SciPy's names for the classes of MATLAB that are no arrays of numbers or text.
+_CONTAINERS = ("object", "opaque", "function", "struct", "cell")
 
 
-def read(data: bytes, variable: str, *, chosen: bool, max_entries: int) -> Any:
-    """The dense array called `variable`, or unless that was `chosen` the only one there."""
+def read(data: bytes, wanted: Wanted) -> Any:
+    """The wanted variable, as a dense array."""
     if data.startswith((b"MATLAB 7.3", b"# Created by Octave")):
         raise InputError("this version of .mat is not supported. Save it with the option -v7.")
     done = subprocess.run(
-        [sys.executable, "-Wignore", "-Pm", __name__, variable, str(chosen), str(max_entries)],
+        [sys.executable, "-Wignore", "-Pm", __name__, wanted.name, str(wanted.is_chosen)],
         input=data,
         capture_output=True,
         env=os.environ | {"PYTHONPATH": os.pathsep.join(sys.path)},
@@ -33,32 +41,55 @@ def read(data: bytes, variable: str, *, chosen: bool, max_entries: int) -> Any:
     return np.load(io.BytesIO(done.stdout))
 
 
-def _load(file: io.BytesIO, variable: str, chosen: bool, max_entries: int) -> Any:
+def _variables(file: io.BytesIO) -> Iterator[tuple[str, tuple[int, ...], str]]:
+    """Each variable's name, shape and class."""
+    from scipy.io import matlab
+
+    if matlab.matfile_version(file)[0] == 0:  # Version 4 has no objects.
+        yield from matlab.whosmat(file)
+        return
+    # SciPy cannot list a file that holds an object, so it is shown one variable at a time.
+    file.seek(0)
+    header = file.read(_HEADER_BYTES)
+    while tag := file.read(8):
+        size = int.from_bytes(tag[4:], "little" if header.endswith(b"IM") else "big")
+        alone = io.BytesIO(header + tag + file.read(size))
+        try:
+            yield from matlab.whosmat(alone)
+        except TypeError:  # An object, such as a string, a table or an ss model, has no shape.
+            ((name, value),) = (v for v in matlab.loadmat(alone).items() if v[0][0] != "_")
+            # Older versions of SciPy call every object None, and keep its name in a field.
+            yield value[0][0].decode() if name == "None" else name, (), "object"
+
+
+def _load(file: io.BytesIO, wanted: Wanted) -> Any:
     import scipy.io
     import scipy.sparse
 
-    shapes = {name: shape for name, shape, _ in scipy.io.whosmat(file)}
-    names = [name for name in shapes if name == variable]
-    names = names or [name for name in shapes if name.lower() == variable.lower()]
-    if not names and not chosen:
-        names = list(shapes)
-    if len(names) != 1:
-        error = unknown_name("variable", variable, shapes)
-        raise InputError(f"{error} (name one as 'file.mat:variable')")
-    if math.prod(shape := shapes[names[0]]) > max_entries:
-        raise InputError(f"its shape {shape} exceeds the limit of {max_entries:,} entries")
-    array = scipy.io.loadmat(file, variable_names=names)[names[0]]
+    variables = {
+        name: (shape, kind) for name, shape, kind in _variables(file) if name != _WORKSPACE
+    }
+    name = wanted.among(variables, "variable", ".mat")
+    shape, kind = variables[name]
+    if kind in _CONTAINERS:
+        raise InputError(
+            f"{describe(name)} is a MATLAB {kind.replace('opaque', 'object')}, and a matrix of "
+            "real numbers is needed. Save that as a variable of its own, as in A = sys.A; "
+            "save model.mat A"
+        )
+    require_size(shape)
+    array = scipy.io.loadmat(file, variable_names=[name])[name]
     if scipy.sparse.issparse(array):
         (array := array.tocsc()).check_format()
         array = array.toarray()
-    return real_array(names[0], array)
+    return real_array(name, array)
 
 
-def _serve(variable: str, chosen: str, max_entries: str) -> int:
+def _serve(variable: str, is_chosen: str) -> int:
     """Turn the file on standard input into a .npy file, or a message, on standard output."""
     file, answer = io.BytesIO(sys.stdin.buffer.read()), io.BytesIO()
     try:
-        np.save(answer, _load(file, variable, chosen == "True", int(max_entries)))
+        np.save(answer, _load(file, Wanted(variable, is_chosen == "True")))
     except InputError as error:
         sys.stdout.buffer.write(str(error).encode())
         return _REFUSED

@@ -1,7 +1,6 @@
-"""Matrices from CSV, NumPy, MATLAB and Matrix Market files."""
+"""Matrices from CSV, Excel, NumPy, MATLAB and Matrix Market files."""
 
 import io
-import math
 import re
 import warnings
 from pathlib import Path
@@ -11,40 +10,40 @@ import numpy as np
 
 from fvi import text
 from fvi.errors import InputError
-from fvi.files import spreadsheets
+from fvi.files import spreadsheets, zipped
+from fvi.files.contents import MAX_BYTES, MAX_TEXT_BYTES, Wanted, require_size
+from fvi.files.headings import Form, Warn
 from fvi.linalg.types import ScipySparse
 from fvi.validation import Array, describe, real_array
 
-MAX_BYTES = 2**27
-MAX_TEXT_BYTES = 2**24
-MAX_ENTRIES = 10**7
-
-SUFFIXES = (".csv", ".tsv", ".txt", ".dat", ".npy", ".mat", ".mtx", ".mm")
+_BINARY = (".xlsx", ".npy", ".npz", ".mat")
+SUFFIXES = (".csv", ".tsv", ".txt", ".dat", *_BINARY, ".mtx", ".mm")
 
 
-def read(path: Path, variable: str, form: spreadsheets.Form, *, chosen: bool = False) -> Array:
-    """The array in a file. The caller names the file in any error.
-
-    From a `.mat` file this takes `variable`, or unless that was `chosen` the only one there.
-    """
+def read(path: Path, wanted: Wanted, form: Form, warn: Warn) -> Array:
+    """The array in a file, or the `wanted` one of several. The caller names the file in errors."""
     suffix = path.suffix.lower()
-    data = text.read_bytes(path, MAX_BYTES if suffix in (".npy", ".mat") else MAX_TEXT_BYTES)
+    data = text.read_bytes(path, MAX_BYTES if suffix in _BINARY else MAX_TEXT_BYTES)
     try:
         with warnings.catch_warnings(action="ignore"):
             if suffix == ".npy":
                 array = _numpy(path, data)
+            elif suffix == ".npz":
+                array = zipped.numpy_archive(data, wanted)
+            elif suffix == ".xlsx":
+                array = zipped.workbook(data, wanted, form, warn)
             elif suffix == ".mat":
                 from fvi.files import matlab  # Late, since it also runs as a script.
 
-                array = matlab.read(data, variable, chosen=chosen, max_entries=MAX_ENTRIES)
+                array = matlab.read(data, wanted)
             elif suffix in (".mtx", ".mm"):
                 array = _matrix_market(text.decode(data))
-            elif data.startswith((b"PK\3\4", b"\xd0\xcf\x11\xe0")):
-                raise InputError("this is a workbook. Save the sheet as CSV.")
+            elif data.startswith((zipped.SIGNATURE, zipped.COMPOUND_SIGNATURE)):
+                raise InputError("this is a workbook. Save it as .xlsx, or the sheet as CSV.")
             else:
-                array = spreadsheets.parse(text.decode(data), form)
+                array = spreadsheets.parse(text.decode(data), form, warn)
             dense = array.tocsr().toarray() if isinstance(array, ScipySparse) else array
-    except InputError:
+    except (InputError, ImportError, MemoryError):
         raise
     except Exception as error:  # The libraries fail on a damaged file in any number of ways.
         raise InputError(f"it is not a sound {suffix} file ({str(error)[:120]})") from error
@@ -54,16 +53,11 @@ def read(path: Path, variable: str, form: spreadsheets.Form, *, chosen: bool = F
     return result
 
 
-def _require_size(shape: tuple[int, ...]) -> None:
-    if math.prod(shape) > MAX_ENTRIES:
-        raise InputError(f"its shape {shape} exceeds the limit of {MAX_ENTRIES:,} entries")
-
-
 def _numpy(path: Path, data: bytes) -> Any:
     if not data.startswith(np.lib.format.MAGIC_PREFIX):
         raise InputError("it is not a .npy file. Save the array with numpy.save.")
     array = np.load(path, mmap_mode="r", allow_pickle=False)
-    _require_size(array.shape)
+    require_size(array.shape)
     return array
 
 
@@ -84,8 +78,8 @@ def _matrix_market(source: str) -> Any:
     rows, columns, entries, *_ = scipy.io.mminfo(io.BytesIO(data))
     if not (rows and columns):
         raise InputError("it holds no numbers")
-    _require_size((rows, columns))
-    _require_size((entries,))
+    require_size((rows, columns))
+    require_size((entries,))
     if rows != columns and "general" not in banner:
         raise InputError(f"it claims a symmetry, but has shape {(rows, columns)}")
     return scipy.io.mmread(io.BytesIO(data))

@@ -6,13 +6,13 @@ from typing import Any
 from fvi.errors import InputError
 from fvi.fem.meshes import Domain
 from fvi.files.tables import ArrayFunction, TomlTable, scalar, whole_number
-from fvi.validation import describe
+from fvi.validation import describe, flag
 
 _SHAPES = ("interval", "rectangle", "box", "file")
 
 KEYS = {
     "": ("exact",),
-    "mesh": (*_SHAPES, "cells", "cell_type", "refine"),
+    "mesh": (*_SHAPES, "cells", "cell_type", "refine", "merge_nodes"),
     "equation": ("diffusion", "advection", "reaction", "source"),
     "boundary": ("dirichlet",),
     "bounds": ("lower", "upper"),
@@ -31,7 +31,9 @@ def domain(table: TomlTable) -> Domain:
         if "mesh.cell_type" in table:
             raise InputError("mesh.cell_type is for built-in meshes; a file brings its own")
         times = _refinements_of_file(table)
-        return Domain.read(table.path("mesh.file")).refined(times)
+        return Domain.read(table.path("mesh.file"), merge_nodes=_merge_nodes(table)).refined(times)
+    if "mesh.merge_nodes" in table:
+        raise InputError("mesh.merge_nodes is for a mesh file; a built-in mesh has no seams")
     times = table.integer("mesh.refine", 0, at_least=0)
     return _built_in(table, given[0]).refined(times)
 
@@ -89,6 +91,14 @@ def _built_in(table: TomlTable, shape: str) -> Domain:
         return Domain.interval(start, end, cells)
     except InputError as error:
         raise InputError(f"mesh.{shape}: {error}") from None
+
+
+def _merge_nodes(table: TomlTable) -> bool | None:
+    if "mesh.merge_nodes" not in table:
+        return None
+    if table.says("mesh.merge_nodes", "true", "false"):
+        return table.says("mesh.merge_nodes", "true")
+    return flag("mesh.merge_nodes", table.raw("mesh.merge_nodes"))
 
 
 def _refinements_of_file(table: TomlTable) -> int:

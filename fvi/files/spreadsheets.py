@@ -1,44 +1,48 @@
-"""Matrices in CSV, as spreadsheets, NumPy and pandas save them."""
+"""Matrices in CSV and on sheets, as spreadsheets, NumPy, pandas and R save them."""
 
 import csv
 import io
 import re
-from typing import Literal, TypeAlias
 
 import numpy as np
 
 from fvi.errors import InputError
+from fvi.files import headings
+from fvi.files.headings import Form, Row, Warn
 from fvi.text import LOOK_ALIKES
 from fvi.validation import Array, describe
-
-#: What the reader needs. It tells two columns of whole numbers from one with decimal commas.
-Form: TypeAlias = Literal["vector", "square", "matrix"]
-
-_Row: TypeAlias = tuple[int, list[str]]
 
 _PLAIN = re.compile(r"[-+]?(?:(?:\d+(?:\.\d*)?|\.\d+)(?:e[-+]?\d+)?|inf)", re.IGNORECASE | re.ASCII)
 _DECIMAL_COMMA = re.compile(r"[-+]?\d+,\d+(?:e[-+]?\d+)?", re.IGNORECASE)
 _GROUPED = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 _SPACED = re.compile(r"[-+]?[1-9]\d{0,2}(?:[ '’]\d{3})+(?:[.,]\d+)?")
-_MISSING = re.compile(r"nan|n/?a|null|none|#[A-Z/0]+[!?]?|err:\d+", re.IGNORECASE)
+_COMMENT = re.compile(r"\s*([#%]\s|[#%]$|#[a-z]{2}|//)")
 
 
-def parse(text: str, form: Form) -> Array:
+def parse(text: str, form: Form, warn: Warn) -> Array:
     """The table of numbers, without titles, headers, row labels and blank lines."""
-    lines = [
-        "" if re.match(r"\s*([#%]\s|[#%]$|#[a-z]{2}|//)", line) else line
-        for line in text.translate(LOOK_ALIKES).split("\n")
-    ]
-    delimiter = _declared_delimiter(lines) or _guess_delimiter(lines, form)
-    rows = _without_grouping(_without_labels(_split(lines, delimiter), delimiter))
-    for line, cells in rows:
-        if len(cells) != len(rows[0][1]):
-            raise InputError(
-                f"line {line} has {len(cells)} cells, and line {rows[0][0]} has "
-                f"{len(rows[0][1])}. Fill every cell; with decimal commas, separate by semicolons."
-            )
+    written = text.translate(LOOK_ALIKES).split("\n")
+    lines = ["" if _COMMENT.match(line) else line for line in written]
+    delimiter = _declared_delimiter(lines) or _guess_delimiter(lines, form, warn)
+    rows = _trimmed(_split(lines, delimiter))
+    rows = headings.numbers(
+        [*_commented_header(written, lines, rows), *rows],
+        form,
+        warn,
+        named_rows=_named_rows(lines, delimiter),
+        spaced=delimiter == " ",
+    )
+    return _array(_without_grouping(rows), delimiter)
+
+
+def parse_sheet(rows: list[Row], form: Form, warn: Warn) -> Array:
+    """The same for the cells of a sheet."""
+    return _array(headings.numbers(_trimmed(rows), form, warn), ",")
+
+
+def _array(rows: list[Row], delimiter: str) -> Array:
     _check_decimal_mark(rows, delimiter)
-    return np.array([[_number(cell, line) for cell in cells] for line, cells in rows])
+    return np.array([[_number(cell, place) for cell in cells] for place, cells in rows])
 
 
 def _declared_delimiter(lines: list[str]) -> str | None:
@@ -49,7 +53,7 @@ def _declared_delimiter(lines: list[str]) -> str | None:
     return declared[1] if declared else None
 
 
-def _guess_delimiter(lines: list[str], form: Form) -> str:
+def _guess_delimiter(lines: list[str], form: Form, warn: Warn) -> str:
     filled = [line.strip() for line in lines if line.strip()]
     data = [
         line for line in filled if re.search(r'(^|[,;|\s])"?[-+]?\.?\d[-+.\deE]*"?[,;|\s]*$', line)
@@ -67,10 +71,18 @@ def _guess_delimiter(lines: list[str], form: Form) -> str:
     # Each line could be two whole numbers, or one number with a decimal comma.
     if not all("," in line for line in data):
         return ";"
-    if form == "square":
-        return "," if len(data) == 2 else ";"
-    if form == "vector":
-        return "," if len(data) == 1 else ";"
+    above = filled[: filled.index(data[0])]
+    if above and _heads_two_columns(above[-1]):
+        return ","
+    if form != "matrix":
+        if len(data) == (2 if form == "square" else 1):
+            return ","
+        if headings.counts([line.partition(",")[0] for line in data]):
+            warn(
+                f"{describe(data[0])} is read as one number, with a decimal comma. Add a first "
+                "line 'sep=;' if it is one, or 'row,value' if the rows are numbered."
+            )
+        return ";"
     if any("," in line for line in set(filled) - set(data)):  # A header of two columns.
         return ","
     raise InputError(
@@ -79,55 +91,62 @@ def _guess_delimiter(lines: list[str], form: Form) -> str:
     )
 
 
-def _split(lines: list[str], delimiter: str) -> list[_Row]:
-    """The rows that hold something, without the columns that hold nothing."""
+def _heads_two_columns(line: str) -> bool:
+    """Whether the line has a comma, and is no title such as `Length, m`."""
+    first, comma, second = line.replace('"', "").partition(",")
+    are_names = re.fullmatch(r"[^\W\d][\w.]*", first) and re.match(r"[^\W\d]", second)
+    return bool(comma and (not first or headings.is_index(first) or are_names))
+
+
+def _split(lines: list[str], delimiter: str) -> list[Row]:
     source = "\n".join(line.strip() if delimiter == " " else line for line in lines)
     reader = csv.reader(io.StringIO(source), delimiter=delimiter, skipinitialspace=True)
     try:
-        rows = [(reader.line_num, [cell.strip() for cell in cells]) for cells in reader]
+        rows = [Row(f"line {reader.line_num}", [c.strip() for c in cells]) for cells in reader]
     except csv.Error as error:
         raise InputError(f"line {reader.line_num}: {error}") from None
     # In a single column, this is how an empty cell differs from a blank line.
     if gap := re.search(r'^""\n"?[-+.\d]', source, re.MULTILINE):
-        _number("", source.count("\n", 0, gap.start()) + 1)
-    rows = [(line, cells) for line, cells in rows if any(cells)]
-    margin = min((next(i for i, cell in enumerate(cells) if cell) for _, cells in rows), default=0)
-    for _, cells in rows:
-        while not cells[-1]:
-            cells.pop()
-    return [(line, cells[margin:]) for line, cells in rows]
-
-
-def _without_labels(rows: list[_Row], delimiter: str) -> list[_Row]:
-    def is_heading(cells: list[str]) -> bool:
-        # A labelled row of data is as long as the last, and holds only numbers after its label.
-        return _is_label(next(filter(None, cells))) and (
-            len(cells) < max(len(rows[-1][1]), 2) or any(_is_label(cell) for cell in cells[1:])
-        )
-
-    first = next((i for i, (_, cells) in enumerate(rows) if not is_heading(cells)), len(rows))
-    indexed = first > 0 and not rows[first - 1][1][0]
-    if 0 < first < len(rows) and delimiter != " ":
-        (line, header), width = rows[first - 1], max(len(cells) for _, cells in rows[first:])
-        if len(header) > width:
-            raise InputError(f"line {line}: the column {describe(header[-1])} holds no numbers")
-    rows = rows[first:]
-    if len(rows) > 1 and rows[0][1] == ["", *map(str, range(max(len(rows[0][1]) - 1, 1)))]:
-        indexed, rows = True, rows[1:]  # pandas numbers the columns and the rows.
-    if not rows:
-        raise InputError("it holds no numbers")
-    labelled = all(_is_label(cells[0]) or not cells[0] for _, cells in rows)
-    if (indexed or labelled) and all(len(cells) > 1 for _, cells in rows):
-        return [(line, cells[1:]) for line, cells in rows]
+        line = source.count("\n", 0, gap.start()) + 1
+        _number("", f"line {line}")
     return rows
 
 
-def _is_label(cell: str) -> bool:
-    starts_as_number = re.match(r"[-+=(.,$€\s]*(\d|π|pi\b|inf\b)", cell, re.IGNORECASE)
-    return bool(cell) and not starts_as_number and not _MISSING.fullmatch(cell)
+def _trimmed(rows: list[Row]) -> list[Row]:
+    """The rows that hold something, without the empty columns on their left."""
+    rows = [row for row in rows if any(row.cells)]
+    margin = min((next(i for i, cell in enumerate(cells) if cell) for _, cells in rows), default=0)
+    return [Row(place, cells[margin:]) for place, cells in rows]
 
 
-def _without_grouping(rows: list[_Row]) -> list[_Row]:
+def _commented_header(written: list[str], lines: list[str], rows: list[Row]) -> list[Row]:
+    """The header in a comment above the table, where `numpy.savetxt` puts it.
+
+    It is free text there, so its names need not be parted as the numbers are.
+    """
+    top = next((i for i, line in enumerate(lines) if line.strip()), 0)
+    width = sum(map(bool, rows[-1].cells)) if rows else 0
+    for number in range(top, 0, -1):
+        line = written[number - 1]
+        for delimiter in ",;\t| ":
+            names = list(filter(None, map(str.strip, line.lstrip("#%/ \t").split(delimiter))))
+            if line.startswith("#\t") and delimiter == "\t" and 0 < len(names) == width - 1:
+                return [Row(f"line {number}", ["#", *names])]
+            # A remark may hold a word such as "rows" too, so it takes numbered names.
+            if len(names) == width > 1 and headings.are_numbered(
+                names[headings.is_index(names[0]) :]
+            ):
+                return [Row(f"line {number}", names)]
+    return []
+
+
+def _named_rows(lines: list[str], delimiter: str) -> int:
+    """How many rows start with a number in quotes and have no other, as R writes row names."""
+    row = re.compile(rf'"([1-9]\d*)"{re.escape(delimiter)}[^"]+')
+    return len({match[1] for match in map(row.fullmatch, lines) if match})
+
+
+def _without_grouping(rows: list[Row]) -> list[Row]:
     """Drop the marks between thousands, if a number such as 1,234.5 shows which they are."""
     for group, decimal in (",.", ".,"):
         whole = rf"[-+]?[1-9]\d{{0,2}}(?:[{group}]\d{{3}})+"
@@ -138,31 +157,31 @@ def _without_grouping(rows: list[_Row]) -> list[_Row]:
         marked = [cell for _, cells in rows for cell in cells if group in cell]
         if any(map(shown.fullmatch, marked)) and all(map(grouped.fullmatch, marked)):
             return [
-                (line, [cell.replace(group, "").replace(decimal, ".") for cell in cells])
-                for line, cells in rows
+                Row(place, [cell.replace(group, "").replace(decimal, ".") for cell in cells])
+                for place, cells in rows
             ]
     return rows
 
 
-def _check_decimal_mark(rows: list[_Row], delimiter: str) -> None:
+def _check_decimal_mark(rows: list[Row], delimiter: str) -> None:
     """Refuse 1,234 and 1.234 where the mark could group thousands."""
-    commas = [(line, cell) for line, cells in rows for cell in cells if "," in cell]
-    points = [(line, cell) for line, cells in rows for cell in cells if "." in cell]
-    grouped = [(line, cell) for line, cell in commas + points if _GROUPED.fullmatch(cell)]
+    commas = [(place, cell) for place, cells in rows for cell in cells if "," in cell]
+    points = [(place, cell) for place, cells in rows for cell in cells if "." in cell]
+    grouped = [(place, cell) for place, cell in commas + points if _GROUPED.fullmatch(cell)]
     undecided = delimiter != ";" and len(grouped) == len(commas)
     if commas and grouped and (points or undecided):
-        line, cell = grouped[0]
+        place, cell = grouped[0]
         raise InputError(
-            f"line {line}: {cell!r} is ambiguous, since the mark may group thousands or start "
+            f"{place}: {cell!r} is ambiguous, since the mark may group thousands or start "
             "decimals. Save the numbers with a decimal point and no grouping."
         )
 
 
-def _number(cell: str, line: int) -> float:
+def _number(cell: str, place: str) -> float:
     text = re.sub("[ '’]", "", cell) if _SPACED.fullmatch(cell) else cell
     if _DECIMAL_COMMA.fullmatch(text):
         text = text.replace(",", ".")
     if not _PLAIN.fullmatch(text):
         cause = f"{describe(cell)} is not a plain number" if cell else "a cell is empty"
-        raise InputError(f"line {line}: {cause}. Write numbers such as 0, -1.5 or 2e-3.")
+        raise InputError(f"{place}: {cause}. Write numbers such as 0, -1.5 or 2e-3.")
     return float(text)

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, TypeAlias
@@ -10,9 +11,10 @@ import numpy as np
 
 from fvi import validation
 from fvi.errors import InputError
-from fvi.files import expressions, matrices, toml
+from fvi.files import brackets, expressions, matrices, toml, usage
+from fvi.files.contents import Wanted
 from fvi.files.expressions import Expression
-from fvi.files.spreadsheets import Form
+from fvi.files.headings import Form
 from fvi.linalg import Comm
 from fvi.text import LOOK_ALIKES
 from fvi.validation import Array, describe
@@ -52,7 +54,7 @@ class TomlTable:
     """
 
     def __init__(self, document: Mapping[str, Any], keys: Keys, path: Path) -> None:
-        self.file = path
+        self.file = usage.noted(path)
         self._keys = [f"{table}.{key}".lstrip(".") for table in keys for key in keys[table]]
         self._values: dict[str, Any] = {}
         #: The keys that the caller has set, whose paths start from the working directory.
@@ -81,7 +83,7 @@ class TomlTable:
         if len(found) != 1:
             raise self._unknown(key)
         self.overridden.add(found[0])
-        self._values[found[0]] = value
+        self._values[found[0]] = _listed(value, found[0])
         if value is None:
             del self._values[found[0]]
 
@@ -172,15 +174,16 @@ class TomlTable:
         folder = Path() if key in self.overridden else self.file.parent
         exact = folder / name
         if os.path.exists(exact):  # noqa: PTH110 (Path.exists raises on a name that is too long.)
-            return exact
-        return folder / os.fspath(name).translate(_UNESCAPE).strip()
+            return usage.noted(exact)
+        return usage.noted(folder / os.fspath(name).translate(_UNESCAPE).strip())
 
     def _entries(self, key: str, variables: Sequence[str], form: Form) -> Any:
         value = self.raw(key)
         name = os.fspath(value) if isinstance(value, str | os.PathLike) else ""
-        file = re.fullmatch(r"(.*\.[A-Za-z][A-Za-z0-9]{1,4})(?::(\w+))?\s*", name, re.DOTALL)
-        if name.lstrip().startswith("[") and file is None:
-            raise InputError(f"{key}: write a list without quotes, as in [[0, 1], [0, 0]]")
+        file = re.fullmatch(r"(.*\.(?i:xlsx|npz)):([^:]*[^:\s])\s*", name, re.DOTALL)
+        file = file or re.fullmatch(
+            r"(.*\.[A-Za-z][A-Za-z0-9]{1,4})(?::(\w+))?\s*", name, re.DOTALL
+        )
         if file is None or re.search(r"\d\.[eE]\d+$|\b(np|numpy|math)\.(pi|inf)$", name):
             entries = _written_out(value, variables, key)
         else:
@@ -197,7 +200,7 @@ class TomlTable:
             raise self._unknown(key, "table" if isinstance(value, dict) else "key")
         if found[0] in self:
             raise InputError(f"{found[0]} is given twice, in different spellings")
-        self._values[found[0]] = value
+        self._values[found[0]] = _listed(value, found[0])
 
     def _matching(self, key: str) -> list[str]:
         return [known for known in self._keys if fold(known) == fold(key)]
@@ -256,19 +259,33 @@ def _last(key: str) -> str:
     return fold(key.rpartition(".")[2])
 
 
+def _listed(value: Any, key: str) -> Any:
+    """The value, with text such as "[0 1; 0 0]" as the list that it stands for."""
+    if not (isinstance(value, str) and brackets.is_matrix(value)):
+        return value
+    try:
+        return brackets.parse(value)
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from None
+
+
 def _from_file(path: Path, variable: str | None, key: str, form: Form) -> Any:
     """A matrix that rank 0 reads for all. Collective."""
     comm, entries = Comm.world(), None
+    wanted = Wanted(variable or key.rpartition(".")[2], is_chosen=variable is not None)
+    remarks: list[str] = []
     try:
         if path.suffix.lower() not in matrices.SUFFIXES:
             raise InputError(f"a matrix file must be {', '.join(matrices.SUFFIXES)}")
         with comm.together():
             if comm.rank == 0:
-                name = variable or key.rpartition(".")[2]
-                entries = matrices.read(path, name, form, chosen=variable is not None)
+                entries = matrices.read(path, wanted, form, remarks.append)
     except InputError as error:
         raise InputError(f"{key}: {path}: {error}") from None
-    return _within_range(comm.broadcast(entries), key)
+    entries, remarks = comm.broadcast((entries, remarks))
+    for remark in remarks:  # On every rank, since a filter may turn it into an error.
+        warnings.warn(f"{key}: {path}: {remark}", RuntimeWarning, stacklevel=1)
+    return _within_range(entries, key)
 
 
 def _written_out(value: Any, variables: Sequence[str], key: str) -> Any:

@@ -5,6 +5,7 @@ import tomllib
 from typing import Any
 
 from fvi.errors import InputError
+from fvi.files import brackets
 from fvi.text import LOOK_ALIKES
 from fvi.validation import describe
 
@@ -20,6 +21,10 @@ _PIECE = re.compile(
     re.VERBOSE | re.DOTALL,
 )
 
+_BARE_MATRIX = re.compile(
+    r"""^(?P<key>[^][{}=\#\n]++=[^\S\n]*+)(?P<body>\[[^]["'“”„‘’{}=]*+\]);?""", re.MULTILINE
+)
+
 
 class PerhapsThousands(float):
     """A number written like 10.000, which much of the world reads as ten thousand."""
@@ -33,21 +38,28 @@ def parse(text: str) -> dict[str, Any]:
     except ValueError:
         pass
     try:
-        return _loads(_mend(text))
+        return _loads(_mend(_quote_matrices(text)))
     except ValueError as error:
         raise InputError(_explain(str(error), text)) from None
 
 
 def parse_value(text: str) -> Any:
     """One value, as on a command line. What is not a list or a TOML value stays text."""
-    if text.lstrip().startswith(("[", "{")):
+    if text.lstrip().startswith("{"):
         return parse(f"value = {text}")["value"]
+    if brackets.is_matrix(text):
+        try:
+            return _unbracketed(parse(f"value = {text}")["value"])
+        except InputError:
+            if '"' in text or not re.search("[];]", text):  # Then it was meant as TOML.
+                raise
+        return brackets.parse(text)
     if text.lower() in ("true", "false"):
         return text.lower() == "true"
     plain = text.translate(LOOK_ALIKES)
     if re.search("[\n#]", text) or not _is_value(plain):
         return text
-    return _loads(f"value = {plain}")["value"]
+    return _unbracketed(_loads(f"value = {plain}")["value"])
 
 
 def decimal_comma_hint(text: str) -> str:
@@ -60,6 +72,10 @@ def decimal_comma_hint(text: str) -> str:
                 "splits a number in two: write 1.5."
             )
     return ""
+
+
+def _unbracketed(value: Any) -> Any:
+    return brackets.parse(value) if isinstance(value, str) and brackets.is_matrix(value) else value
 
 
 def _loads(text: str) -> dict[str, Any]:
@@ -90,10 +106,23 @@ def _check_nesting(text: str) -> None:
             raise InputError(f"line {line}: lists or keys nest beyond the limit of {MAX_NESTING}")
 
 
+def _quote_matrices(text: str) -> str:
+    """Put quotes round a value such as [0 1; 0 0], unless a comma in it may be a decimal one."""
+
+    def quoted(match: re.Match[str]) -> str:
+        body = re.sub("#.*", "", match["body"]).translate(LOOK_ALIKES)
+        is_matrix = ";" in body or re.search(r"[\d.]\s+\.?\d", body)
+        if not is_matrix or re.search(r"\d,\d", body):
+            return match[0]
+        return f"{match['key']}'''{match['body']}'''"
+
+    return _BARE_MATRIX.sub(quoted, text)
+
+
 def _mend(text: str) -> str:
     """Straighten quotes and spaces, keep backslashes, and quote bare expressions."""
     pieces: list[str] = []
-    brackets: list[str] = []
+    opened: list[str] = []
     in_value = False
     for match in _PIECE.finditer(text):
         piece, kind = match[0], match.lastgroup
@@ -101,18 +130,18 @@ def _mend(text: str) -> str:
             piece = _quoted(piece[1:-1])
         elif kind == "bare":
             piece = piece.translate(LOOK_ALIKES)
-            piece = _mend_value(piece, in_list=bool(brackets)) if in_value else piece
+            piece = _mend_value(piece, in_list=bool(opened)) if in_value else piece
         elif piece == "=":
             in_value = True
         elif piece in ("[", "{") and in_value:
-            brackets.append(piece)
+            opened.append(piece)
             in_value = piece == "["
-        elif piece in ("]", "}") and brackets:
-            brackets.pop()
+        elif piece in ("]", "}") and opened:
+            opened.pop()
             in_value = True
-        elif piece == "," and brackets:
-            in_value = brackets[-1] == "["
-        elif piece == "\n" and not brackets:
+        elif piece == "," and opened:
+            in_value = opened[-1] == "["
+        elif piece == "\n" and not opened:
             in_value = False
         pieces.append(piece)
     return "".join(pieces)
@@ -147,6 +176,7 @@ def _explain(message: str, text: str) -> str:
     line, cause = lines[number - 1].partition("#")[0].strip()[:1000], message[: place.start()]
     if re.search(r"=\s*[-+−]?[\d.]+,\d", line) or re.search(r"\d,\d+\s*;", line):
         cause = "a comma in a number is ambiguous: write 1.5 for a decimal, and 1500 unbroken"
+        cause += ', or put a matrix in quotes: "[0,1; 0,0]"' * (";" in line)
     elif re.search(r"\[.*(;|\d +[-\d])|= *\([^()]*,", line):
         cause = "write lists with commas and brackets, a matrix as a list of rows: [[0, 1], [0, 0]]"
     elif cause.startswith(("Cannot overwrite", "Cannot declare")):

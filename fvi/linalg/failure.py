@@ -12,11 +12,10 @@ from functools import cache
 from types import TracebackType
 from typing import Any
 
+from fvi import launcher
 from fvi.errors import InputError
-from fvi.linalg.backend import backend, launcher_rank
-
-#: Marks the messages between failing ranks. The number is arbitrary.
-_TAG = 31_415
+from fvi.linalg.backend import backend
+from fvi.linalg.exhaustion import OUT_OF_MEMORY, is_out_of_memory
 
 #: How long a failing rank waits to hear that the others fail too, before it aborts the job.
 _PATIENCE_SECONDS = 2.0
@@ -72,25 +71,23 @@ def fail_together(report: Callable[[], object], exit_status: int) -> None:
     MPI = sys.modules.get("mpi4py.MPI")
     running = MPI is not None and MPI.Is_initialized() and not MPI.Is_finalized()
     if MPI is None or not running or MPI.COMM_WORLD.size == 1:
-        if launcher_rank() == 0:
-            report()
-        else:
+        if launcher.rank() > 0:
             time.sleep(_PATIENCE_SECONDS)  # An early exit would make the launcher kill rank 0.
+        # A process that has only inherited a rank's variables has no rank 0 to speak for it.
+        if launcher.rank() == 0 or not launcher.is_surely_a_rank():
+            report()
         return
-    world = MPI.COMM_WORLD
+    world, patience = MPI.COMM_WORLD, _PATIENCE_SECONDS
     if world.rank == 0:
         report()
         sys.stderr.flush()
-        if _receive(world, MPI.ANY_SOURCE, world.size - 1, _PATIENCE_SECONDS):
-            for rank in range(1, world.size):
-                world.send(None, rank, _TAG)
-            return
     else:
-        notice = world.isend(None, 0, _TAG)
         # Later ranks wait longer, so that the first one to fail reports and ends the rest.
-        if _receive(world, 0, 1, _PATIENCE_SECONDS + 1 + math.log2(world.rank)):
-            notice.wait()
-            return
+        patience += 1 + math.log2(world.rank)
+    # A barrier sends nothing that the program's own receives could take.
+    if _completes(world.Ibarrier(), patience):
+        return
+    if world.rank > 0:
         report()
     _abort(world, exit_status)
 
@@ -100,11 +97,13 @@ def expect_agreement(error: BaseException) -> None:
     world = backend().MPI.COMM_WORLD
 
     def give_up() -> None:
-        if isinstance(error, InputError):
-            print(f"fvi: {error}", file=sys.stderr)
+        is_brief = isinstance(error, InputError) or is_out_of_memory(error)
+        if is_brief:
+            cause = error if isinstance(error, InputError) else OUT_OF_MEMORY
+            print(f"fvi: {cause}", file=sys.stderr)
         else:
             traceback.print_exception(error)
-        _abort(world, 2 if isinstance(error, InputError) else 1)
+        _abort(world, 2 if is_brief else 1)
 
     _watchdogs.append(threading.Timer(_AGREEMENT_SECONDS + math.log2(1 + world.rank), give_up))
     _watchdogs[-1].start()
@@ -116,15 +115,13 @@ def agreed() -> None:
         _watchdogs.pop().cancel()
 
 
-def _receive(world: Any, source: int, count: int, seconds: float) -> bool:
+def _completes(request: Any, seconds: float) -> bool:
     deadline = time.monotonic() + seconds
-    while count and time.monotonic() < deadline:
-        if world.iprobe(source, _TAG):
-            world.recv(source=source, tag=_TAG)
-            count -= 1
-        else:
-            time.sleep(0.005)
-    return count == 0
+    while not request.Test():
+        if time.monotonic() > deadline:
+            return False
+        time.sleep(0.005)
+    return True
 
 
 def _abort(world: Any, exit_status: int) -> None:

@@ -20,11 +20,13 @@ def summing_kernel(function: Function) -> Function:
 def _compile(function: Function, fastmath: object) -> Function:
     import numba
 
-    options = {"fastmath": fastmath, "error_model": "numpy"}
-    try:
-        return cast(Function, numba.njit(cache=True, **options)(function))
-    except RuntimeError:  # No folder can be written, as in a read-only container.
-        return cast(Function, numba.njit(**options)(function))
+    from fvi.linalg import kernel_cache, signals
+
+    dispatcher = numba.njit(fastmath=fastmath, error_model="numpy")(function)
+    kernel_cache.attach(dispatcher, function)
+    # LLVM calls back into Python. A KeyboardInterrupt there is lost, and can crash the process.
+    dispatcher.compile = signals.holding_ctrl_c()(dispatcher.compile)
+    return cast(Function, dispatcher)
 
 
 class _LazyModule:

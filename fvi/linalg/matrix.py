@@ -19,7 +19,7 @@ class SparseMatrix:
 
     def __init__(self, mat: Any) -> None:
         self.mat = mat
-        self.comm = lasting(mat.comm)
+        self.comm = Comm.of(mat.comm).lasting()
         self.rows: int = mat.getSize()[0]
         self.local_rows, self.local_columns = mat.getLocalSize()
         column_sizes, row_sizes = mat.getSizes()[::-1]
@@ -30,7 +30,7 @@ class SparseMatrix:
         cls, comm: Comm, starts: Any, columns: Any, values: Array, local_columns: int
     ) -> "SparseMatrix":
         """The matrix with this rank's rows in CSR form. Columns are numbered over all ranks."""
-        PETSc = petsc("a distributed matrix")
+        PETSc, comm = petsc("a distributed matrix"), comm.lasting()
         from scipy.sparse import csr_array
 
         shape = (len(starts) - 1, sum(comm.allgather(local_columns)))
@@ -88,19 +88,12 @@ def dot(x: Array, y: Array) -> float:
     return float(kernels.inner(1.0, x, y))
 
 
-def lasting(comm: Any) -> Comm:
-    """The same ranks, on a communicator that is never freed if there is one.
-
-    A mesh's communicator dies with the mesh, and in parallel PETSc destroys objects only later.
-    """
-    group = Comm.of(comm)
-    return next((known for known in (Comm.world(), Comm.alone()) if known.matches(group)), group)
-
-
 def collect_garbage(comm: Comm) -> None:
     """Destroy the PETSc objects that every rank has dropped. Collective."""
     if comm.size > 1:
-        backend().PETSc.garbage_cleanup(comm.mpi)
+        backend().PETSc.garbage_cleanup(lasting := comm.lasting().mpi)
+        if comm.mpi != lasting:  # What is derived from a user's matrix lives on its communicator.
+            backend().PETSc.garbage_cleanup(comm.mpi)
 
 
 def _hollow_vec(sizes: tuple[int, int], comm: Any) -> Any:

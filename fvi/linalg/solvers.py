@@ -2,8 +2,7 @@
 
 import math
 import sys
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Any
 
@@ -11,8 +10,11 @@ import numpy as np
 from numpy.typing import NDArray
 
 from fvi.errors import Breakdown, InputError, Status
+from fvi.linalg import factorisations, krylov_options
 from fvi.linalg.backend import petsc
 from fvi.linalg.differences import DifferenceForm, row_sums
+from fvi.linalg.exhaustion import MemoryShortage, has_mumps_run_out, is_out_of_memory
+from fvi.linalg.factorisations import FactorBudget, Options
 from fvi.linalg.matrix import SparseMatrix, dot
 from fvi.log import announce
 from fvi.validation import Array
@@ -31,25 +33,10 @@ _SMALL_FOR_MANY_SOLVES, _FEW_RANKS = 300_000, 4
 #: that was read and then refined, gets algebraic multigrid.
 _COARSE_FACTORED = 100_000
 
-#: Multigrid has failed after so many Krylov steps: the first number where a factorisation is
-#: affordable and can take over, and otherwise the second.
-_STEPS_BEFORE_FACTORING, _MOST_STEPS = 30, 500
-
 #: Under geometric multigrid, a fixed unknown's diagonal entry is cut to this share. The Galerkin
 #: matrices are then those of coarse basis functions set to 0 at the fixed unknowns (truncated
 #: multigrid), so a contact set need not follow the coarse meshes.
 _TRUNCATION = 1e-8
-
-#: Algebraic multigrid ignores couplings weaker than this, such as the zeros that remain in the rows
-#: of fixed unknowns. With PETSc's default, an obstacle's solves take up to one more Krylov step.
-_WEAK_COUPLING = 1e-10
-
-#: The per cent of extra workspace for MUMPS, which fails if pivoting needs more. The first is for
-#: symmetric matrices.
-_SPARE_FOR_CHOLESKY, _SPARE_FOR_LU = 20, 200
-
-#: PETSc refuses a pivot below this. Its default is absolute, and would refuse small coefficients.
-_ZERO_PIVOT = 1e-300
 
 #: A factorisation that leaves more than this share of b as its residual has met a singular matrix.
 SINGULAR_RESIDUAL = 0.03
@@ -68,9 +55,9 @@ class LinearSolver:
 
     It uses a Cholesky or LU factorisation, or else CG or GMRES preconditioned by a V-cycle with one
     SOR sweep before and after, and Galerkin coarse matrices PᵀAP. Where multigrid fails, as it does
-    when advection dominates, a factorisation takes over. Where rounding in Ax limits either, as
-    with a high contrast in a coefficient, iterative refinement x ← x + A⁻¹(b − Ax) follows, with
-    Ax from `DifferenceForm`.
+    when advection dominates, a factorisation takes over: an incomplete one, if no other fits in
+    memory. Where rounding in Ax limits any of these, as with a high contrast in a coefficient,
+    iterative refinement x ← x + A⁻¹(b − Ax) follows, with Ax from `DifferenceForm`.
 
     On truncation at fixed unknowns, see C. Gräser and R. Kornhuber, Multigrid methods for obstacle
     problems (2009).
@@ -84,6 +71,7 @@ class LinearSolver:
         prolongations: Returns the interpolations between coarser meshes, finest first. With none,
             multigrid is algebraic.
         sums: The sums of A's rows, if they are known better than its rounded entries tell.
+        dimension: That of the mesh, or 3 if it is unknown.
     """
 
     def __init__(
@@ -96,6 +84,7 @@ class LinearSolver:
         many_solves: bool = False,
         prolongations: Callable[[], Sequence[SparseMatrix]] = tuple,
         sums: Array | None = None,
+        dimension: int = 3,
     ) -> None:
         self._PETSc = petsc("a sparse linear solver")
         self.matrix = matrix
@@ -124,6 +113,13 @@ class LinearSolver:
         self._right = np.empty(matrix.local_rows)
         self._ksp: Any = None
         self._ready = False
+        self._dimension = dimension
+        #: Once multigrid has failed: why, and the options of the factorisation that replaced it.
+        self._multigrid_failure = ""
+        self._replacement: Options = {}
+        #: What a factorisation would need, once one has turned out not to fit.
+        self._shortfall = ""
+        self._out_of_memory = self._out_of_steps = False
         #: Whether the last solve was refined. A transposed one cannot be.
         self.refines = False
 
@@ -139,6 +135,8 @@ class LinearSolver:
             return f"the solver of the -{PREFIX} options"
         if self.direct:
             return "a Cholesky factorisation" if self.symmetric else "an LU factorisation"
+        if self._replacement:
+            return "an incomplete factorisation"
         if self._prolongations:
             return f"geometric multigrid on {len(self._prolongations) + 1} meshes"
         return "algebraic multigrid"
@@ -162,20 +160,64 @@ class LinearSolver:
         np.multiply(right, self._free, out=self._right)
         self._right *= self._unit
         failure = self._attempt(out, rtol, transpose)
-        if failure and not self.direct and not self._overridden:
-            announce(self.matrix.comm, "multigrid failed (%s): factoring instead", failure)
-            self._kind, self._ksp, self._ready = "lu", None, False
+        while failure and not self._overridden and self._fall_back(failure):
             failure = self._attempt(out, rtol, transpose)
         if failure:
-            remedy = (
-                f"Change or remove the PETSc options that start with -{PREFIX}."
-                if self._overridden
-                else "The equation may be singular: check its coefficients and boundary conditions."
-            )
-            raise Breakdown(
-                Status.LINEAR_SOLVE_FAILED, f"a linear solve failed ({failure}). {remedy}"
-            )
+            kind = MemoryShortage if self._out_of_memory else Breakdown
+            raise kind(Status.LINEAR_SOLVE_FAILED, self._explained(failure))
         out *= self._free
+
+    def _fall_back(self, failure: str) -> bool:
+        """Change to the next method that fits in memory, if one may do better. Collective."""
+        comm, is_multigrid = self.matrix.comm, self._kind in ("mg", "gamg")
+        if not (is_multigrid or (self.direct and self._replacement and self._out_of_memory)):
+            return False
+        self._discard()
+        budget = FactorBudget(self._system, symmetric=self.symmetric)
+        if is_multigrid:
+            self._multigrid_failure = failure
+            if not self._shortfall and (options := self._complete_within(budget)):
+                announce(comm, "multigrid failed (%s): factoring instead", failure)
+                self._kind, self._replacement = "lu", options
+                return True
+        self._shortfall = self._shortfall or budget.shortfall
+        if is_multigrid and self._affordable and self._out_of_steps:
+            announce(comm, "a factorisation would need %s: multigrid goes on", self._shortfall)
+            self._affordable = False
+            return True
+        if (options := budget.incomplete(self._dimension)) is None:
+            return False
+        line = "multigrid failed (%s), and a factorisation would need %s: using an incomplete one"
+        announce(comm, line, self._multigrid_failure, self._shortfall)
+        self._kind, self._replacement = "asm", options
+        return True
+
+    def _complete_within(self, budget: FactorBudget) -> Options | None:
+        if self._is_for_petsc(self.matrix.rows) and (options := budget.by_petsc()):
+            return options
+        return budget.by_mumps()
+
+    def _discard(self) -> None:
+        """Free the solver's memory now. In parallel, PETSc would wait for its next clean-up."""
+        if self._ksp is not None:
+            self._ksp.destroy()
+        self._ksp, self._ready = None, False
+
+    def _explained(self, failure: str) -> str:
+        if self._shortfall:
+            remedy = (
+                f"Multigrid cannot solve the equation, and a factorisation would need "
+                f"{self._shortfall}. Use more memory or fewer cells, and check that the equation "
+                "is not singular."
+            )
+        elif self._overridden:
+            cause = "It ran out of memory. " * self._out_of_memory
+            remedy = f"{cause}Change or remove the PETSc options that start with -{PREFIX}."
+        elif self._out_of_memory:
+            remedy = "It ran out of memory. Use fewer cells, or more machines."
+        else:
+            remedy = "The equation may be singular: check its coefficients and boundary conditions."
+        return f"a linear solve failed ({failure}). {remedy}"
 
     def _attempt(self, out: Array, rtol: float, transpose: bool) -> str | None:
         """Solve, and return the cause if that fails."""
@@ -203,6 +245,7 @@ class LinearSolver:
         return self._refine(out, rtol) if self.refines and not transpose else None
 
     def _call_petsc(self, right: Array, out: Array, rtol: float, transpose: bool) -> str | None:
+        self._out_of_memory = self._out_of_steps = False
         try:
             if not self._ready:
                 self._set_up()
@@ -211,11 +254,16 @@ class LinearSolver:
                 ksp.setTolerances(rtol=rtol)
             self._system.call(ksp.solveTranspose if transpose else ksp.solve, right, out)
         except self._PETSc.Error as error:
+            self._out_of_memory = is_out_of_memory(error)
+            if self._out_of_memory and self.matrix.comm.size > 1:
+                raise MemoryError from error  # The other ranks may know nothing of it.
             return f"PETSc error {error.ierr}"
         if (reason := ksp.getConvergedReason()) < 0:
             names = {code: name for name, code in vars(type(ksp).ConvergedReason).items()}
             failure = f"{self._name}: {names[reason]}"
-            self._ksp, self._ready = None, False  # In parallel a failed set-up would stay failed.
+            self._out_of_steps = reason == type(ksp).ConvergedReason.DIVERGED_MAX_IT
+            self._out_of_memory = self.matrix.comm.any(has_mumps_run_out(ksp.getPC()))
+            self._discard()  # In parallel a failed set-up would stay failed.
             return failure
         return None
 
@@ -260,7 +308,7 @@ class LinearSolver:
         )
 
     def _set_up(self) -> None:
-        with _default_options(self._PETSc.Options(PREFIX), self._defaults()):
+        with krylov_options.as_defaults(self._PETSc.Options(PREFIX), self._defaults()):
             if self._ksp is None:
                 self._ksp = self._create()
             self._ksp.setOperators(self._system.mat)
@@ -285,63 +333,31 @@ class LinearSolver:
             raise InputError(f"PETSc refused an option such as {given}; check them") from None
         return ksp
 
-    def _defaults(self) -> dict[str, object]:
+    def _defaults(self) -> Options:
         if self.direct:
-            return {"ksp_type": "preonly", **self._factorisation(self.matrix.rows)}
-        options: dict[str, object] = {
-            "ksp_type": "cg" if self.symmetric else "gmres",
-            "pc_type": self._kind,
-            "ksp_atol": 0.0,  # The default takes a small b for 0.
-        }
-        if not self.symmetric and not self._PETSc.Options(PREFIX).hasName("ksp_type"):
-            options["ksp_pc_side"] = "right"  # So that GMRES tests the true residual.
-        if self._kind in ("mg", "gamg"):
-            may_factor = self._affordable and not self._overridden
-            options |= {
-                "ksp_max_it": _STEPS_BEFORE_FACTORING if may_factor else _MOST_STEPS,
-                "mg_levels_ksp_type": "richardson",
-                "mg_levels_ksp_max_it": 1,
-                "mg_levels_pc_type": "sor",
-            }
-        if self._kind == "gamg":
-            options |= {"pc_gamg_threshold": _WEAK_COUPLING, "pc_gamg_reuse_interpolation": False}
+            factorisation = self._replacement or self._factorisation(self.matrix.rows)
+            return {"ksp_type": "preonly", **factorisation}
+        is_type_given = self._PETSc.Options(PREFIX).hasName("ksp_type")
+        options = krylov_options.krylov(
+            self._kind, symmetric=self.symmetric, is_type_given=is_type_given
+        )
+        if self._replacement:
+            return options | krylov_options.schwarz(self._replacement)
+        if self._kind not in ("mg", "gamg"):
+            return options
+        coarse: Options | None = None
         if self._kind == "mg":
             rows = self._prolongations[-1].mat.getSize()[1]
             coarse = self._factorisation(rows) if rows <= _COARSE_FACTORED else {"pc_type": "gamg"}
-            options |= {"pc_mg_galerkin": "both"}
-            options |= {f"mg_coarse_{name}": value for name, value in coarse.items()}
-        return options
+        may_factor = self._affordable and not self._overridden
+        return options | krylov_options.multigrid(coarse, may_factor=may_factor)
 
-    def _factorisation(self, rows: int) -> dict[str, object]:
-        kind = "cholesky" if self.symmetric else "lu"
-        # PETSc's own factorisation is quicker on small matrices, but cannot pivot.
+    def _factorisation(self, rows: int) -> Options:
+        if self._is_for_petsc(rows):
+            return factorisations.by_petsc(self.matrix.comm, symmetric=self.symmetric)
+        return factorisations.by_mumps(symmetric=self.symmetric)
+
+    def _is_for_petsc(self, rows: int) -> bool:
+        """PETSc's own factorisation is quicker on small matrices, but cannot pivot."""
         quick = self.symmetric and rows <= self._small and not self._overridden
-        if not quick and self._PETSc.Sys.hasExternalPackage("mumps"):
-            spare = _SPARE_FOR_CHOLESKY if self.symmetric else _SPARE_FOR_LU
-            return {
-                "pc_type": kind,
-                "pc_factor_mat_solver_type": "mumps",
-                "mat_mumps_icntl_14": spare,
-            }
-        options: dict[str, object] = {
-            "pc_type": kind,
-            "pc_factor_mat_ordering_type": "nd",
-            "pc_factor_shift_type": "none",
-            "pc_factor_zeropivot": _ZERO_PIVOT,
-        }
-        if self.matrix.comm.size == 1:
-            return options
-        return {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in options.items()}
-
-
-@contextmanager
-def _default_options(database: Any, defaults: dict[str, object]) -> Iterator[None]:
-    """Within the block, PETSc's database also holds the options that the user has not given."""
-    missing = [name for name in defaults if not database.hasName(name)]
-    for name in missing:
-        database.setValue(name, defaults[name])
-    try:
-        yield
-    finally:
-        for name in missing:
-            database.delValue(name)
+        return quick or not factorisations.has_mumps()

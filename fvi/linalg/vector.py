@@ -8,6 +8,7 @@ import numpy as np
 from fvi.errors import InputError
 from fvi.linalg.backend import petsc
 from fvi.linalg.jit import kernels
+from fvi.linalg.matrix import collect_garbage
 from fvi.validation import Array
 
 if TYPE_CHECKING:
@@ -74,11 +75,10 @@ class Vector:
             # Made late: in parallel PETSc frees an object only at a collective clean-up, which
             # would keep the memory of every temporary alive.
             space, PETSc = self.space, petsc("petsc_vec")
-            if space.comm.size > 1:
-                PETSc.garbage_cleanup(space.comm.mpi)
+            collect_garbage(space.comm)
             self._vec = PETSc.Vec()
             self._vec.createWithArray(
-                self.values, size=(space.local_size, space.size), comm=space.comm.mpi
+                self.values, size=(space.local_size, space.size), comm=space.comm.lasting().mpi
             )
         self._forget_norms()
         return self._vec
@@ -180,6 +180,9 @@ class Vector:
         operation(self.values, self._operand(other), out=self.values)
         self._forget_norms()
         return self
+
+    def __getstate__(self) -> tuple[None, dict[str, Any]]:
+        return None, {"space": self.space, "values": self.values, "_vec": None}
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> Array:
         if self.space.comm.size > 1:

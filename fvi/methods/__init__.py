@@ -1,5 +1,6 @@
 """Iterations, and the parts that they share. A method holds parameters; `fvi.solve` runs it."""
 
+from fvi.linalg.copying import keep_module_names
 from fvi.methods import parts
 from fvi.methods.base import Method, Oracle, State
 from fvi.methods.newton import SemismoothNewton
@@ -46,6 +47,23 @@ from fvi.methods.projection.weak import (
 from fvi.methods.quadratic import QuadraticProgramming
 from fvi.methods.regularization_path import RegularizationPath
 from fvi.problem import Selection
+
+keep_module_names(
+    __name__,
+    {
+        "anderson": "projection.anderson",
+        "composed": "projection.composed",
+        "hyperplane": "projection.hyperplane",
+        "papers": "projection.papers",
+        "single_call": "projection.single_call",
+        "strong": "projection.strong",
+        "weak": "projection.weak",
+        "gradient": "projection.accelerated_gradient",
+        "newton.method": "newton.semismooth",
+        "newton_krylov": "newton.normal_map",
+        "path": "regularization_path",
+    },
+)
 
 __all__ = [
     "AcceleratedProjectedGradient",

@@ -9,10 +9,11 @@ from fvi.linalg import Vector
 from fvi.linalg.jit import kernels
 from fvi.linalg.types import MatrixLike, PetscMat, PetscObject, ScipySparse, VectorLike
 from fvi.linalg.vector import is_operator
-from fvi.operators.base import LinearOperator, Operator, require_same_space
+from fvi.operators.base import LinearOperator, Operator, follow_symmetry, require_same_space
 from fvi.operators.matrices import Diagonal, InverseGram, MatrixOperator
 from fvi.spaces import Space
 from fvi.spaces.base import metric_of
+from fvi.spaces.following import follow
 from fvi.validation import Array, describe, flag, number, real_array
 
 
@@ -52,12 +53,21 @@ class Affine(Operator):
         elif self._is_matrix(A):
             self._linear = MatrixOperator(space, A, assembled=assembled)
         else:
-            self._linear = self._diagonal_operator(A)
-        self._constant = self._entries("b", 0 if b is None else b)
-        if assembled:
-            self._constant = np.full(space.local_size, self._constant)
-            metric_of(space).represent(self._constant)
+            self._take_diagonal(A)
+            follow(self, space.comm, Affine._take_diagonal, A=A)
+        self._take_constant(b)
+        follow(self, space.comm, Affine._take_constant, b=b)
         self.is_gradient = self._linear.is_gradient
+        follow_symmetry(self, self._linear)
+
+    def _take_diagonal(self, A: Any) -> None:
+        self._linear = self._diagonal_operator(A)
+
+    def _take_constant(self, b: VectorLike | None) -> None:
+        self._constant = self._entries("b", 0 if b is None else b)
+        if self._assembled:
+            self._constant = np.full(self.space.local_size, self._constant)
+            metric_of(self.space).represent(self._constant)
 
     def _is_matrix(self, A: object) -> bool:
         if isinstance(A, PetscMat | ScipySparse):

@@ -10,13 +10,14 @@ from fvi.linalg import Vector
 from fvi.linalg.types import VectorLike
 from fvi.linalg.vector import VectorMap
 from fvi.spaces.base import Space, require_space
+from fvi.spaces.following import Follower, follow, refresh
 from fvi.validation import describe, number
 
 #: An operator is self-adjoint if ⟨Ax, y⟩ and ⟨x, Ay⟩ agree to this share of their typical size.
 _SYMMETRY_TOLERANCE = 1e-11
 
 
-class Operator(VectorMap, ABC):
+class Operator(VectorMap, Follower, ABC):
     """A map of a space into itself. A subclass defines `apply`.
 
     `F + G`, `F - G`, `2 * F` and `F @ G` (F after G) are operators too. Adding anything that
@@ -55,6 +56,7 @@ class Operator(VectorMap, ABC):
 
     def __call__(self, x: VectorLike) -> Vector:
         """The value at x, as a new vector. Collective."""
+        refresh(self)
         out = self.space.zeros()
         self.apply(self.space.as_vector(x, "x"), out)
         self.space.comm.check()
@@ -128,10 +130,22 @@ def require_same_space(first: Operator, second: Operator) -> None:
         )
 
 
+def follow_symmetry(whole: Operator, *parts: Operator) -> None:
+    """Note that `whole` is a gradient only while its parts are, which their data may change."""
+    if whole.is_gradient:
+        follow(whole, whole.space.comm, _take_symmetry, parts=parts)
+
+
+def _take_symmetry(whole: Operator, parts: tuple[Operator, ...]) -> None:
+    whole.is_gradient = all(part.is_gradient for part in parts)
+
+
 def _combine(a: float, first: Operator, b: float, second: Operator | VectorLike) -> Operator:
     if not isinstance(second, Operator):
-        constant = first.space.vector(second, name="the constant added to an operator")
-        return _Sum((a, first), constant=constant.assign((b, constant)))
+        shifted = _Sum((a, first))
+        shifted._take_constant(b, second)
+        follow(shifted, first.space.comm, _Sum._take_constant, factor=b, value=second)
+        return shifted
     require_same_space(first, second)
     return _sum((a, first), (b, second))
 
@@ -149,11 +163,17 @@ def _all_affine(*operators: Operator) -> bool | None:
 class _Sum(Operator):
     """aF, aF + bG or aF + constant."""
 
-    def __init__(self, *terms: tuple[float, Any], constant: Vector | None = None) -> None:
+    def __init__(self, *terms: tuple[float, Any]) -> None:
         super().__init__(terms[0][1].space)
-        self._terms, self._constant = terms, constant
+        self._terms = terms
+        self._constant: Vector | None = None
         self.is_gradient = all(operator.is_gradient for _, operator in terms)
         self.is_affine = _all_affine(*(operator for _, operator in terms))
+        follow_symmetry(self, *(operator for _, operator in terms))
+
+    def _take_constant(self, factor: float, value: VectorLike) -> None:
+        constant = self.space.vector(value, name="the constant added to an operator")
+        self._constant = constant.assign((factor, constant))
 
     def as_linear_combination(self) -> list[tuple[float, Operator]]:
         return [

@@ -1,7 +1,7 @@
 """Operators made from a user's NumPy functions."""
 
 from collections.abc import Callable
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -121,7 +121,7 @@ class Pointwise(Operator):
                 f"{name} must take the value, or {len(axes)} coordinates and then the value, got "
                 f"one with {count} arguments"
             )
-        return lambda values: function(*axes, values)
+        return partial(function, *axes)
 
     @cached_property
     def _axes(self) -> Array:

@@ -19,6 +19,7 @@ from fvi.operators.kernels.storage import KernelMatrix, RunningIntegral, Separab
 from fvi.operators.kernels.toeplitz import Toeplitz, is_uniform
 from fvi.spaces import L2, Space
 from fvi.spaces.base import metric_of, require_space
+from fvi.spaces.following import follow
 from fvi.validation import Array, describe, flag, number
 
 #: A number, a function k(t, s), or pairs (a, b) of functions for Σ a(t) b(s).
@@ -38,6 +39,19 @@ class IntegralOperator(LinearOperator):
         super().__init__(matrix.space)
         self._matrix, self._scale = matrix, scale
         self._is_transposed = False
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if "_matrix" in state:
+            return
+        # Release 0.1.0 kept the kernel in the operator.
+        self._scale, self._is_transposed = None, vars(self).pop("_swapped", False)
+        if "_totals" in state:
+            self._matrix = RunningIntegral(self.space, 1.0)
+        elif state["_factors"] is not None:
+            self._matrix = Separable(self.space, *state["_factors"])
+        else:
+            self._matrix = Dense.of_rows(self.space, vars(self).pop("_rows"))
 
     def apply(self, x: Vector, out: Vector) -> None:
         shape, values = (-1, self.space.components), x.values
@@ -99,6 +113,12 @@ class Fredholm(IntegralOperator):
         if singularity := _checked(singularity):
             _require_interval("a singularity", space)
         super().__init__(_stored(space, kernel, singularity, causal=False))
+        self.is_gradient = self._is_self_adjoint()
+        follow(self, space.comm, Fredholm._take_factors, pairs=kernel)
+
+    def _take_factors(self, pairs: Kernel) -> None:
+        """Only pairs can hold live data, and only on a mesh, where there is no singularity."""
+        self._matrix = _stored(self.space, pairs, 0, causal=False)
         self.is_gradient = self._is_self_adjoint()
 
 

@@ -8,7 +8,9 @@ import numpy as np
 from fvi.errors import InputError
 from fvi.linalg import Vector
 from fvi.linalg.backend import petsc
+from fvi.linalg.copying import CopiedInFull
 from fvi.linalg.jit import kernels
+from fvi.linalg.matrix import collect_garbage
 from fvi.linalg.types import PetscMat, ScipySparse
 from fvi.operators.base import LinearOperator
 from fvi.spaces import Space
@@ -79,7 +81,7 @@ class Storage(Enum):
         return self in (Storage.PETSC, Storage.SHELL)
 
 
-class MatrixOperator(LinearOperator):
+class MatrixOperator(LinearOperator, CopiedInFull):
     """A matrix on values or, if `assembled`, a weak form followed by the inverse Gram matrix.
 
     Attributes:
@@ -94,6 +96,23 @@ class MatrixOperator(LinearOperator):
         self.matrix, self.assembled = _distributed(space, matrix), assembled
         self.storage = Storage.of(self.matrix)
         self.is_gradient = self._is_self_adjoint() if symmetric is None else symmetric
+
+    def __getstate__(self) -> dict[str, Any]:
+        if not self.storage.is_mat:
+            return vars(self)
+        if self.storage is Storage.SHELL or self.space.comm.size > 1:
+            raise TypeError(
+                "cannot pickle an operator whose matrix is a PETSc Mat, as a sparse one is on "
+                "several ranks, unless it is in an AIJ format on one rank. Pickle what it was "
+                "built from, and build it again."
+            )
+        from scipy.sparse import csr_array
+
+        rows = csr_array(self.matrix.getValuesCSR()[::-1], shape=self.matrix.getSize())
+        return vars(self) | {"matrix": rows}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state, storage=Storage.of(state["matrix"]))
 
     def apply(self, x: Vector, out: Vector) -> None:
         comm = self.space.comm
@@ -160,4 +179,5 @@ def _distributed(space: Space, matrix: Any) -> Any:
     PETSc, rows = petsc("a sparse matrix on several ranks"), rows[owned]
     indices = (np.asarray(part, dtype=PETSc.IntType) for part in (rows.indptr, rows.indices))
     sizes = (space.local_size, space.size)
-    return PETSc.Mat().createAIJ((sizes, sizes), csr=(*indices, rows.data), comm=space.comm.mpi)
+    collect_garbage(comm := space.comm.lasting())
+    return PETSc.Mat().createAIJ((sizes, sizes), csr=(*indices, rows.data), comm=comm.mpi)

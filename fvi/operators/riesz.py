@@ -1,7 +1,7 @@
 """An operator on L², moved to another metric on the same entries."""
 
 from fvi.linalg import Vector
-from fvi.operators.base import LinearOperator, Operator
+from fvi.operators.base import LinearOperator, Operator, follow_symmetry
 from fvi.spaces.base import Space, metric_of
 
 
@@ -19,6 +19,7 @@ class Represented(Operator):
         self.original, self.is_gradient = original, original.is_gradient
         self.is_affine = original.is_affine
         self._linear: _LinearRepresented | None = None
+        follow_symmetry(self, original)
 
     def apply(self, x: Vector, out: Vector) -> None:
         plain = self.original.space

@@ -1,5 +1,6 @@
 """Reduces each rank's share of a solution to what a figure can show, before anything is sent."""
 
+import math
 from typing import Any
 
 import numpy as np
@@ -18,8 +19,9 @@ def curves(comm: Comm, abscissae: Array, values: Array) -> tuple[Array, Array]:
     """Enough of all ranks' rows, in order, to draw each column with its peaks. Collective."""
     table = values[:, None] if values.ndim == 1 else values
     kept = np.arange(len(table))
-    if len(table) > 4 * BINS:
-        ends = np.linspace(0, len(table), BINS + 1).astype(int)
+    bins = math.ceil(BINS * len(table) / max(comm.sum(float(len(table))), 1))
+    if len(table) > 4 * bins:
+        ends = np.linspace(0, len(table), bins + 1).astype(int)
         extremes = [
             start + np.append(table[start:stop].argmin(axis=0), table[start:stop].argmax(axis=0))
             for start, stop in zip(ends[:-1], ends[1:], strict=True)  # noqa: RUF007

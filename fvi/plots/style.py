@@ -1,12 +1,14 @@
 """The look that all figures share."""
 
+import io
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
-from fvi.errors import InputError, writing
+from fvi.driver.staging import whole_file
+from fvi.errors import InputError
 from fvi.linalg.types import PathLike
 from fvi.text import plain_text
 
@@ -57,15 +59,21 @@ def figure(
     from cycler import cycler
     from matplotlib.figure import Figure
 
-    style: Any = {**_STYLE, "axes.prop_cycle": cycler(color=COLOURS)}
+    kind = Path(path).suffix[1:].lower()
+    style: Any = {**_STYLE, "savefig.format": kind, "axes.prop_cycle": cycler(color=COLOURS)}
     with matplotlib.rc_context(style), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Glyph .* missing")
         drawing = Figure(figsize=size, layout="constrained")
         yield drawing, drawing.subplots(rows, columns, squeeze=False, **subplots)
-        if Path(path).suffix[1:].lower() not in drawing.canvas.get_supported_filetypes():
+        if kind not in drawing.canvas.get_supported_filetypes():
             raise InputError(f"a figure's path must end in .png, .pdf or .svg, got {str(path)!r}")
-        with writing(path):
-            drawing.savefig(path)
+        with whole_file(path) as staged:
+            if kind == "pgf":  # It writes its images to further files, and needs the name.
+                drawing.savefig(staged)
+            else:  # The PDF writer would hide a full disk behind an error of its own.
+                drawing.savefig(content := io.BytesIO())
+                # Not `getbuffer`: Python 3.13 complains when it collects a view in a traceback.
+                staged.write_bytes(content.getvalue())
 
 
 def label(name: object) -> str:

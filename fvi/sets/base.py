@@ -11,6 +11,7 @@ from fvi.linalg import Term, Vector
 from fvi.linalg.types import VectorLike
 from fvi.spaces.base import Space, require_space
 from fvi.spaces.calling import call, require_whole
+from fvi.spaces.following import Follower, refresh
 from fvi.validation import Array, function
 
 #: The projection's derivative at some point. It overwrites its argument with the image.
@@ -21,7 +22,7 @@ Tangent: TypeAlias = Callable[[Vector], object]
 _DIFFERENCE = 1e-7
 
 
-class ConvexSet(ABC):
+class ConvexSet(Follower, ABC):
     """A closed convex set. A subclass defines `project_in_place`. Every method is collective.
 
     Attributes:
@@ -36,6 +37,7 @@ class ConvexSet(ABC):
 
     def project(self, x: VectorLike) -> Vector:
         """The point of the set nearest to x, as a new vector."""
+        refresh(self)
         point = self.space.vector(x, name="x")
         self.project_in_place(point)
         return point

@@ -13,6 +13,7 @@ from fvi.linalg.types import BoundLike
 from fvi.sets.base import ConvexSet, Tangent
 from fvi.spaces import Space
 from fvi.spaces.base import metric_of
+from fvi.spaces.following import follow, is_live
 
 #: A solved projection is x plus a correction, so it loses the digits by which x is larger than it.
 _SOLVED_RANGE = 1e6
@@ -40,8 +41,18 @@ class Box(ConvexSet):
 
     def __init__(self, space: Space, lower: BoundLike = None, upper: BoundLike = None) -> None:
         super().__init__(space)
-        self.lower = space.as_field(_or_infinite(lower, -math.inf), "lower")
-        self.upper = space.as_field(_or_infinite(upper, math.inf), "upper")
+        bounds = {"lower": lower, "upper": upper}
+        self._take_bounds(**bounds)
+        if clips(self):  # Then a bound may be assigned, which the other's change must not undo.
+            bounds = {name: bound for name, bound in bounds.items() if is_live(bound)}
+        follow(self, space.comm, Box._take_bounds, space, **bounds)
+
+    def _take_bounds(self, **bounds: BoundLike) -> None:
+        space = self.space
+        if "lower" in bounds:
+            self.lower = space.as_field(_or_infinite(bounds["lower"], -math.inf), "lower")
+        if "upper" in bounds:
+            self.upper = space.as_field(_or_infinite(bounds["upper"], math.inf), "upper")
         with space.comm.together():
             self._check_bounds()
         if not metric_of(space).is_diagonal:

@@ -11,6 +11,7 @@ from fvi.linalg.types import VectorLike
 from fvi.sets.base import ConvexSet, Tangent
 from fvi.spaces import Space
 from fvi.spaces.base import metric_of, require_diagonal
+from fvi.spaces.following import follow
 from fvi.validation import Array, number
 
 #: A normal of which only this share acts on the functions of the set is rounding error.
@@ -23,8 +24,14 @@ class Ball(ConvexSet):
     def __init__(self, space: Space, radius: float = 1, center: VectorLike | None = 0) -> None:
         super().__init__(space)
         self.radius = number("radius", radius, at_least=0)
-        self.center = space.vector(0 if center is None else center, name="center")
-        if metric_of(space).has_conditions:
+        center, radius = 0 if center is None else center, self.radius
+        self._take_center(center, radius)
+        follow(self, space.comm, Ball._take_center, space, center=center, radius=radius)
+
+    def _take_center(self, center: VectorLike, radius: float) -> None:
+        self.center = self.space.vector(center, name="center")
+        if metric_of(self.space).has_conditions:
+            self.radius = radius
             self._keep_to_conditions()
 
     def _keep_to_conditions(self) -> None:
@@ -70,12 +77,17 @@ class _Flat(ConvexSet):
 
     def __init__(self, space: Space, normal: VectorLike, offset: float = 0) -> None:
         super().__init__(space)
+        self.offset = offset = number("offset", offset)
+        self._take_normal(normal, offset)
+        follow(self, space.comm, _Flat._take_normal, space, normal=normal, offset=offset)
+
+    def _take_normal(self, normal: VectorLike, offset: float) -> None:
+        space = self.space
         self.normal = space.vector(normal, name="normal")
-        self.offset = number("offset", offset)
         if metric_of(space).has_conditions:  # The rest of the normal is constant on the set.
             given, some = self.normal.copy(), _imposed(space, space.zeros())
             metric_of(self.space).impose(self.normal.values, homogeneous=True)
-            self.offset -= space.inner(given - self.normal, some)
+            self.offset = offset - space.inner(given - self.normal, some)
             if space.norm(self.normal) < _LOST * metric_of(space).noise_norm(given.values):
                 raise InputError(
                     "⟨normal, x⟩ is the same for all functions with the space's boundary values, "

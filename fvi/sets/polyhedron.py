@@ -21,6 +21,7 @@ from fvi.sets.polyhedra.minimum import minimise
 from fvi.sets.polyhedra.projector import Projector
 from fvi.spaces import Space
 from fvi.spaces.base import require_diagonal
+from fvi.spaces.following import follow
 from fvi.validation import Array, describe, finite_array
 
 sparse = lazy_module("scipy.sparse")
@@ -80,8 +81,17 @@ class Polyhedron(ConvexSet):
         super().__init__(space)
         require_diagonal(space, "a Polyhedron")
         self._box = Box(space, lower, upper)
-        self._inequalities = self._read("ub", A_ub, b_ub)
-        self._equations = self._read("eq", A_eq, b_eq)
+        rows = {"ub": (A_ub, b_ub), "eq": (A_eq, b_eq)}
+        self._take_rows(**rows)
+        follow(self, space.comm, Polyhedron._take_rows, self._box, **rows)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        vars(self).pop("_solver", None)  # Release 0.1.0's, beside which it kept the rows.
+
+    def _take_rows(self, ub: tuple[Any, Any], eq: tuple[Any, Any]) -> None:
+        self._inequalities, self._equations = self._read("ub", *ub), self._read("eq", *eq)
+        vars(self).pop("_projector", None)
 
     def _read(self, kind: str, matrix: Any, sides: Any) -> tuple[Matrix, Array]:
         """This rank's columns of the rows, and the sides."""

@@ -14,6 +14,7 @@ from fvi.linalg import Comm, Vector
 from fvi.linalg.backend import backend
 from fvi.linalg.jit import kernels
 from fvi.linalg.metric import DiagonalMetric, Metric
+from fvi.linalg.routing import Matching, stretch
 from fvi.linalg.types import PLAIN, DolfinxFunction, PetscObject, VectorLike
 from fvi.linalg.vector import is_operator
 from fvi.spaces.sampling import sample
@@ -113,11 +114,11 @@ class Space(ABC):
     def from_stored(self, x: Vector) -> Vector:
         """A new vector from one that was loaded without its mesh, matched by labels. Collective."""
         source = x.space
-        labels = np.concatenate(source.comm.allgather(source.labels))
-        if source.size != self.size or self.comm.any(not np.isin(self.labels, labels).all()):
-            raise InputError(f"the saved result lies in {source!r}, which does not fit {self!r}")
-        order = np.argsort(labels)
-        return Vector(self, x.gather().ravel()[order[np.searchsorted(labels[order], self.labels)]])
+        if source.size == self.size:
+            held = share_for(self.comm, source.comm, source.labels)
+            if (matching := Matching(self.comm, held, self.labels)).is_complete:
+                return Vector(self, matching.fetch(share_for(self.comm, source.comm, x.values)))
+        raise InputError(f"the saved result lies in {source!r}, which does not fit {self!r}")
 
     @cached_property
     def total_weight(self) -> float:
@@ -177,10 +178,11 @@ class Space(ABC):
         if vec.getSize() != self.size:
             raise InputError(f"{name} must have {self.size} entries, got a Vec of {vec.getSize()}")
         part: Array = vec.array_r
-        owned = (self.offset, self.offset + self.local_size)
-        if not self.comm.any(vec.getOwnershipRange() != owned):
+        first, stop = vec.getOwnershipRange()
+        owned = range(self.offset, self.offset + self.local_size)
+        if not self.comm.any((first, stop) != (owned.start, owned.stop)):
             return part
-        return Comm.of(vec.comm).concatenate(part)[slice(*owned)]
+        return stretch(Comm.of(vec.comm), part, first, owned)
 
     def gather_values(self, values: Array) -> Array:
         """The whole array, on every rank, from each rank's flat entries. Collective."""
@@ -199,6 +201,14 @@ def metric_of(space: Space) -> Metric:
     if metric is None or (metric.is_diagonal and metric.volumes is not space.weights):
         metric = space._kept_metric = DiagonalMetric(space.comm, space.weights)
     return metric
+
+
+def share_for(comm: Comm, holders: Comm, rows: NDArray[Any]) -> NDArray[Any]:
+    """This rank's share, among `comm`, of an array whose rows the `holders` split. Collective."""
+    if holders.matches(comm):
+        return rows
+    counts = holders.allgather(len(rows))
+    return stretch(holders, rows, sum(counts[: holders.rank]), comm.share(sum(counts)))
 
 
 def require_diagonal(space: Space, user: str) -> None:
@@ -227,7 +237,7 @@ def require_room(comm: Comm, unknowns: int) -> None:
     with comm.together():
         needed = 8 * limits.VECTORS_PER_SOLVE * min(unknowns, 10**18) / comm.size
         limits.require_memory(f"a problem with {count} unknowns", needed, remedy)
-    if unknowns > backend().max_index:
+    if not backend().can_index(unknowns):
         raise InputError(
             f"{count} unknowns exceed PETSc's indices, which end at {backend().max_index:,}. "
             "Use fewer cells, or a PETSc built with 64-bit indices."

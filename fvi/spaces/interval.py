@@ -9,12 +9,16 @@ from numpy.typing import ArrayLike, NDArray
 from fvi.errors import InputError
 from fvi.linalg import Comm, Vector
 from fvi.linalg.comm import CommLike
+from fvi.linalg.routing import stretch
 from fvi.linalg.types import VectorLike
 from fvi.linalg.vector import is_operator
 from fvi.spaces.averages import cell_means
 from fvi.spaces.base import Space, require_room
 from fvi.spaces.sampling import sample
 from fvi.validation import Array, finite_array, integer, number
+
+#: Two meshes' nodes are compared so many at a time, which bounds the memory.
+_COMPARED = 2**13
 
 
 class L2(Space):
@@ -165,12 +169,8 @@ class L2(Space):
             ends = np.array([target.local_cells.start, target.local_cells.stop])
             met = self._cells_between(*target.nodes_at(ends))
             wanted = range(max(met.start - halo, 0), min(met.stop + halo, self.cells))
-        rows, own = x.values.reshape(-1, self.components), self.local_cells.start
-        parts = [
-            rows[max(cells.start - own, 0) : max(cells.stop - own, 0)]
-            for cells in self.comm.allgather(wanted)
-        ]
-        return wanted.start, np.concatenate(self.comm.exchange(parts))
+        rows = x.values.reshape(-1, self.components)
+        return wanted.start, stretch(self.comm, rows, self.local_cells.start, wanted)
 
     def _cells_between(self, left: float, right: float) -> range:
         def node(index: int) -> float:
@@ -216,8 +216,13 @@ class L2(Space):
         if self._given_nodes is None and other._given_nodes is None:
             same = (self.start, self.end, self.grading) == (other.start, other.end, other.grading)
         else:
-            same = np.array_equal(self.nodes, other.nodes)
+            same = other is self or self._has_nodes_of(other)
         return same and self.comm.matches(other.comm)
+
+    def _has_nodes_of(self, other: "L2") -> bool:
+        count = self.cells + 1
+        blocks = (np.arange(i, min(i + _COMPARED, count)) for i in range(0, count, _COMPARED))
+        return all(np.array_equal(self.nodes_at(b), other.nodes_at(b)) for b in blocks)
 
     def __hash__(self) -> int:
         return hash((self.shape, self.start, self.end))
@@ -227,3 +232,12 @@ class L2(Space):
         extras += f", grading={self.grading:g}" * (self.grading != 1)
         extras += ", given nodes" * (self._given_nodes is not None)
         return f"L2({self.start:g}, {self.end:g}, cells={self.cells}{extras})"
+
+
+def stretched(space: L2, end: float) -> L2:
+    """The space with the same spacing on (0, end). Collective."""
+    if space._given_nodes is None:
+        options: dict[str, Any] = {"components": space.components, "comm": space.comm}
+        return L2(0, end, space.cells, grading=space.grading, **options)
+    nodes = (space._given_nodes - space.start) / (space.end - space.start) * end
+    return L2.from_nodes(nodes, components=space.components, comm=space.comm)

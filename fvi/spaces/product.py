@@ -72,6 +72,14 @@ class ProductSpace(Space):
                 views[index] = sent if self.comm.rank else views[index]
         return tuple(Vector(part, view) for part, view in zip(self.parts, views, strict=True))
 
+    def interpolate(self, x: Vector) -> Vector:
+        """A vector of another product, brought over part by part. Collective."""
+        source = x.space if isinstance(x, Vector) else None
+        if not isinstance(source, ProductSpace) or len(source.parts) != len(self.parts):
+            return super().interpolate(x)
+        parts = zip(self.parts, source.split(x), strict=True)
+        return self.vector(tuple(v if v.space == to else to.interpolate(v) for to, v in parts))
+
     def random(self, seed: int = 0) -> Vector:
         x = super().random(seed)
         metric_of(self).impose(x.values, homogeneous=True)

@@ -7,9 +7,10 @@ from numpy.typing import NDArray
 
 from fvi.errors import InputError
 from fvi.linalg import Comm, Vector
-from fvi.spaces.base import Space
+from fvi.spaces.base import Space, share_for
 from fvi.spaces.euclidean import Euclidean
 from fvi.spaces.interval import L2
+from fvi.spaces.nearest import nearest_values
 from fvi.spaces.product import ProductSpace
 from fvi.validation import Array
 
@@ -17,7 +18,7 @@ from fvi.validation import Array
 def rebuild(description: dict[str, Any], comm: Comm) -> Space:
     """The space that gave this `description`."""
     if description["kind"] == "euclidean":
-        return Euclidean(description["size"])
+        return Euclidean(description["size"], comm=comm if description.get("split") else None)
     if description["kind"] == "product":
         return ProductSpace(*(rebuild(part, comm) for part in description["parts"]))
     options = {"components": description["components"], "comm": comm}
@@ -56,9 +57,19 @@ class StoredSpace(Space):
         return f"a saved space of {self.size} unknowns"
 
 
-def saved_samples(x: Vector) -> tuple[Array, Array] | None:
-    """All points and values of a saved vector, or `None` if it has no points. Collective."""
-    space = x.space
-    if not isinstance(space, StoredSpace) or space._coordinates is None:
-        return None
-    return space.comm.concatenate(space.coordinates).reshape(space.shape[0], -1), x.gather()
+def has_points(space: Space) -> bool:
+    """Whether it is a saved space that knows where its entries lie."""
+    return isinstance(space, StoredSpace) and space._coordinates is not None
+
+
+def resampled(x: Vector, target: Space) -> Array:
+    """A saved vector's nearest row to each of this rank's coordinates in `target`. Collective."""
+    source = x.space
+    if source.coordinates.shape[1:] != target.coordinates.shape[1:]:
+        raise InputError(f"the saved result is from another dimension than {target!r}")
+    points, targets = (
+        own if own.ndim == 2 else own[:, None] for own in (source.coordinates, target.coordinates)
+    )
+    rows = x.values.reshape(-1, source.components)
+    points, rows = (share_for(target.comm, source.comm, own) for own in (points, rows))
+    return nearest_values(target.comm, points, rows, targets)

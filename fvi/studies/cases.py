@@ -19,6 +19,7 @@ from fvi.linalg import Vector
 from fvi.linalg.types import PathLike
 from fvi.methods import Method
 from fvi.problem import VI
+from fvi.spaces.following import refresh
 from fvi.studies import inputs, labels, runs, variants
 from fvi.studies.random_starts import RandomStarts
 from fvi.studies.table import Row
@@ -97,6 +98,7 @@ class Design:
         for place, (given, source) in enumerate(self._sources):
             for outer in product(*rebuilding):
                 problem = _build(source, _owned(outer, "problem"))
+                refresh(problem)
                 if len(names) == place:
                     name = given or problem.name or "problem"
                     names.append(f"{name}(#{place + 1})" if name in names else name)

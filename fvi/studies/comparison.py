@@ -9,6 +9,7 @@ from typing import Any
 
 from fvi.driver import Settings
 from fvi.driver.choice import choose
+from fvi.driver.interruption import until_requested
 from fvi.errors import InputError
 from fvi.linalg.types import PointLike
 from fvi.methods import Method, State
@@ -99,7 +100,7 @@ def compare(
     curves: list[dict[str, Any]] = []
     names: dict[str, None] = {}
     last = None
-    for case in design.cases(settings):
+    for case in until_requested(design.cases(settings)):
         if last is None and methods is None:
             entrants = {name: name for name in _usual(case.problem)}
         if case.problem is not last:
@@ -120,6 +121,7 @@ def compare(
     runs.require_one_taken(rows)
     notes = [f"Each run ends at {rule}, or after {max_iter} iterations."]
     notes += runs.solved_first(rows) + runs.failures(rows, design.keys)
+    notes += runs.interruptions(last.space.comm)
     is_mixed = given is None and any("residual" in curve for curve in curves)
     details: dict[str, Any] = {
         "tol": None if stop else tol,

@@ -3,16 +3,18 @@
 import dataclasses
 import os
 import re
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any, TypeAlias, TypeGuard
 
 from fvi import catalog
+from fvi.driver.interruption import until_requested
 from fvi.errors import InputError
 from fvi.linalg.types import PathLike
 from fvi.methods import Method
 from fvi.methods.base import kebab_case
 from fvi.methods.registry import named_methods
 from fvi.problem import VI
+from fvi.spaces.following import refresh
 from fvi.validation import describe, integer, unknown_name
 
 Methods: TypeAlias = Method | str | Iterable[Method | str] | Mapping[str, Method | str]
@@ -45,7 +47,13 @@ def member(family: Family, cells: int) -> VI:
     problem = family(cells)
     if not isinstance(problem, VI):
         raise InputError(f"the family must return a problem, got {describe(problem)}")
+    refresh(problem)
     return problem
+
+
+def members(family: Family, cells: Iterable[int]) -> Iterator[tuple[int, VI]]:
+    """Each number of cells with its problem, until the command line is interrupted."""
+    return until_requested((count, member(family, count)) for count in meshes(cells))
 
 
 def meshes(cells: Iterable[int]) -> list[int]:

@@ -6,7 +6,7 @@ from itertools import chain
 from typing import Any
 
 from fvi import catalog
-from fvi.driver import Settings
+from fvi.driver import Settings, interruption
 from fvi.errors import InputError
 from fvi.spaces import Euclidean
 from fvi.studies import inputs, labels, runs
@@ -63,13 +63,17 @@ def weak_strong(
     family, shown = _family(problem), labels.shown(entrants, methods)
     found: dict[str, list[tuple[Row, Row, dict[str, Any]]]] = {label: [] for label in entrants}
     space = None
-    for count in inputs.meshes(cells):
-        member = inputs.member(family, count)
+    for count, member in inputs.members(family, cells):
         if isinstance(member.space, Euclidean) and member.space == space:
             raise _fixed_dimension(member.name or "this problem")
         space = member.space
         weak_norm, oscillation = weak_topology(space)
-        solutions = Solutions(member, target)
+        try:
+            solutions = Solutions(member, target)
+        except InputError:
+            if not interruption.is_requested(space.comm):
+                raise
+            continue  # Ctrl-C has ended the search for the solution.
         tracker = Tracker(solutions, weak_norm, settings)
         for label, method in entrants.items():
             row, curve = tracker.follow(method, shown[label], solutions.reference + oscillation)
@@ -80,6 +84,8 @@ def weak_strong(
                 row[key] = row.pop(key)
             found[label].append((row, names | fixed_row, curve | {"fixed": fixed_curve}))
         runs.require_one_taken([series[-1][0] for series in found.values()])
+    if not any(found.values()):
+        raise KeyboardInterrupt
     rows, fixed_rows, curves = map(list, zip(*chain(*found.values()), strict=True))
     verdicts, sentences = _verdicts(rows, "oscillating")
     fixed_verdicts, fixed_sentences = _verdicts(fixed_rows, "fixed")
@@ -88,6 +94,7 @@ def weak_strong(
         f"the fixed one; none means not within {max_iter}.",
         f"Early errors are from the oscillating start, after {min(EARLY, max_iter)} iterations.",
         *runs.failures(fixed_rows + rows),
+        *runs.interruptions(member.space.comm),
         runs.RULE,
         *sentences,
         *fixed_sentences,

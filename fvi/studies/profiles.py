@@ -7,7 +7,7 @@ Mathematical Programming 91 (2002), 201–213.
 import math
 import statistics
 
-from fvi.errors import InputError
+from fvi.errors import InputError, Status
 from fvi.studies.measures import COSTS
 from fvi.studies.table import Row, Table, labels_of
 from fvi.validation import unknown_name
@@ -30,6 +30,9 @@ def profile(table: Table, cost: str | None) -> Table:
     for row in table.rows:
         case = cases.setdefault(tuple(row[key] for key in over), dict.fromkeys(labels, math.inf))
         case[row["method"]] = cost_of(row, cost)
+    interrupted = (row for row in table.rows if row.get("status") == Status.INTERRUPTED)
+    cut = {tuple(row[key] for key in over) for row in interrupted}
+    cases = {key: case for key, case in cases.items() if key not in cut} or cases
     rows, ratios = [], {}
     for method, label in labels.items():
         costs = [case[method] for case in cases.values()]
@@ -44,6 +47,9 @@ def profile(table: Table, cost: str | None) -> Table:
         "Best and within count the cases in which the cost is at most 1, 2 or 10 times the least "
         "of any method.",
     ]
+    if cut:
+        fate = "counts as unsolved" if cut <= cases.keys() else "is left out"
+        notes.append(f"The study was interrupted, and its unfinished case {fate}.")
     keys = [dict(zip(over, case, strict=True)) for case in cases]
     details = {"cost": cost, "cases": keys, "ratios": ratios}
     return Table("profile", table.problem, rows, notes, details)

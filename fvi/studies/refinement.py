@@ -70,8 +70,7 @@ def refine(
         settings = stopping.until(stop, settings)
     shown = labels.shown(entrants, methods)
     series = [Series(key, shown[key], one, metric, settings) for key, one in entrants.items()]
-    for count in inputs.meshes(cells):
-        member = inputs.member(problem, count)
+    for count, member in inputs.members(problem, cells):
         for one in series:
             one.extend(member, count)
         runs.require_one_taken([one.rows[-1] for one in series])
@@ -100,6 +99,7 @@ def refine(
         *_order_notes(rows, details["orders"]),
         *runs.solved_first(rows),
         *runs.failures(rows),
+        *runs.interruptions(member.space.comm),
         runs.RULE,
     ]
     notes += [sentence for _, sentence in verdicts.values()]

@@ -7,15 +7,18 @@ from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
-from fvi.driver import Result, Settings, solve
+from fvi.driver import Result, Settings, interruption, solve
 from fvi.driver.choice import choose
 from fvi.errors import ConvergenceWarning, InputError, Status
+from fvi.linalg import Comm
 from fvi.methods import Method, State
 from fvi.problem import VI, Selection
 from fvi.studies import guard, stopping
 from fvi.studies.table import Row, label_of, labels_of
 
 _REFUSED = "refused"
+_NOT_RUN = "the study was interrupted before this run."
+_CUT_SHORT = "Ctrl-C ended this run."
 _SOLVED_FIRST = "it reached a solution, to rounding, before the rule was met."
 _MEASURES = ("iterations", "evaluations", "projections", "seconds", "residual", "error")
 OUTCOME_KEYS = (*_MEASURES, "status", "converged", "message")
@@ -83,6 +86,10 @@ def attempt(
 ) -> Run:
     """Solve, with a failure of the method as an outcome and not an error. Collective."""
     comm, watch, chosen = problem.space.comm, watch or Stopwatch(), None
+    if interruption.is_requested(comm):
+        return Run(str(Status.INTERRUPTED), _NOT_RUN)
+    interrupts = interruption.Watch(settings.callback)
+    settings = replace(settings, callback=interrupts.callback)
     try:
         try:
             running = choose(problem, guard.guarded(method, comm))
@@ -105,7 +112,25 @@ def attempt(
         return Run("failed", guard.report(error, comm), chosen=chosen)
     # A rank's discount includes its wait for slower ones, which is the method's time.
     result.seconds = comm.max(result.seconds) - comm.min(watch.discounted)
-    return Run(str(status), message, result, chosen)
+    run = Run(str(status), message, result, chosen)
+    return cut_short(run) if interrupts.has_stopped(comm) else run
+
+
+def cut_short(run: Run) -> Run:
+    """The run as one that Ctrl-C has ended."""
+    message = _NOT_RUN if run.message == _NOT_RUN else _CUT_SHORT
+    return replace(run, status=str(Status.INTERRUPTED), message=message)
+
+
+def has_nothing_to_show(rows: Sequence[Row]) -> bool:
+    """Whether Ctrl-C came before the first run."""
+    return all(row["message"] == _NOT_RUN for row in rows)
+
+
+def interruptions(comm: Comm) -> list[str]:
+    """A note on a study that Ctrl-C has ended. Collective."""
+    note = "The study was interrupted: its last runs may be unfinished, and later ones missing."
+    return [note] if interruption.is_requested(comm) else []
 
 
 def _solve_by_rule(
@@ -164,7 +189,7 @@ def failures(rows: Sequence[Row], over: Sequence[str] = ()) -> list[str]:
 
     `over` has the keys that tell a comparison's cases apart.
     """
-    plain = ("converged", "max-iterations", "stopped", "selection-unsettled")
+    plain = ("converged", "max-iterations", "stopped", "selection-unsettled", "interrupted")
     failed = [row for row in rows if row["status"] not in plain]
     counts, notes = Counter(row["method"] for row in failed), []
     for method, row in {row["method"]: row for row in failed}.items():

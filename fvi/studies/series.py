@@ -10,7 +10,7 @@ import numpy as np
 
 from fvi.control.result import ControlResult, optimal_control
 from fvi.driver import Result, Settings
-from fvi.errors import InputError
+from fvi.errors import InputError, Status
 from fvi.linalg import Vector
 from fvi.methods import Method
 from fvi.problem import VI, model_of
@@ -55,7 +55,8 @@ class Series:
         if not self.rows:
             runs.warm_up(problem, self._method, settings)
         run = self._attempt(problem, self._method, settings)
-        result = run.result
+        # An error or an order from a run that was cut short would mislead.
+        result = None if run.status == Status.INTERRUPTED else run.result
         row = run.row(self.key, cells, problem)
         row["objective"] = None if result is None else result.objective
         row |= {name: None for key in _ERRORS for name in (key, _order_key(key))}

@@ -9,8 +9,10 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple, TypeAlias
 
-from fvi.errors import InputError, writing
+from fvi.driver.staging import whole_file
+from fvi.errors import InputError
 from fvi.linalg import Comm
+from fvi.linalg.copying import CopiedInFull
 from fvi.linalg.types import PathLike
 from fvi.text import csv_text, latex_text, plain_text
 
@@ -80,7 +82,7 @@ _COLUMNS = {
 
 
 @dataclass(frozen=True, repr=False)
-class Table:
+class Table(CopiedInFull):
     """The outcome of a study, the same on every rank.
 
     Attributes:
@@ -99,6 +101,9 @@ class Table:
     details: dict[str, Any]
     curves: list[dict[str, Any]] = field(default_factory=list)
     _comm: Comm = field(default_factory=Comm.world, init=False)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_comm": Comm()}  # Each rank has the whole table.
 
     def show(self) -> None:
         """Print the table, on rank 0 only."""
@@ -164,8 +169,8 @@ class Table:
         with self._comm.together():
             if self._comm.rank == 0:
                 if suffix in texts:
-                    with writing(path):
-                        path.write_text(texts[suffix](), encoding="utf-8")
+                    with whole_file(path) as staged:
+                        staged.write_text(texts[suffix](), encoding="utf-8")
                 else:
                     from fvi.studies.figures import draw
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import Any, TypeAlias
 
-from fvi.driver import Settings
+from fvi.driver import Settings, interruption
 from fvi.linalg import Vector
 from fvi.methods import Method, State
 from fvi.problem import VI
@@ -48,6 +48,8 @@ class Tracker:
             # The errors were sampled before the limit was known, so the run is repeated.
             run, errors = self._run(course.problem, method, start, course.limit, lambda _: False)
             distance = solutions.distance(course.limit)
+        if interruption.is_requested(start.space.comm):  # It may have ended a search for the limit.
+            run = runs.cut_short(run)
         row = errors.row(run) | {"other_solution": distance} | run.names(label)
         return row, errors.curve if run.result else {}
 

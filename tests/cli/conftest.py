@@ -31,3 +31,9 @@ class Command:
 def command(capfd, monkeypatch):
     monkeypatch.chdir(ROOT)
     return Command(capfd)
+
+
+@pytest.fixture
+def quick(monkeypatch):
+    """Figures without their drawing, which would take most of the time."""
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", lambda _, file: file.write(b"figure"))

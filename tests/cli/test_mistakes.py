@@ -69,12 +69,12 @@ def test_an_unwritable_out_is_reported_before_the_solve(command, monkeypatch, fo
     assert_one_message(command(*CAR.split(), "--out", folder), "--out")
 
 
-def test_a_failure_while_writing_keeps_the_result(command, tmp_path):
+def test_a_folder_in_a_files_place_is_reported_before_the_solve(command, monkeypatch, tmp_path):
+    monkeypatch.setattr("fvi.solve", lambda *_, **__: pytest.fail("it solved first"))
     (tmp_path / "state.csv").mkdir()
     done = command(*CAR.split(), "--out", tmp_path)
     assert done.returncode == 2
     assert done.stderr.endswith("state.csv: Is a directory\n")
-    assert (tmp_path / "result.fvi").exists()
 
 
 def test_a_fault_of_ours_is_not_passed_off_as_an_answer(command, monkeypatch):

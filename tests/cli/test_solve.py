@@ -115,7 +115,7 @@ def test_out_writes_an_unstable_plants_states_and_gains(tmp_path, ranks):
 def test_out_on_other_spaces(command, tmp_path, name):
     done = command("solve", name, "--out", tmp_path)
     assert (done.returncode, done.stderr) == (0, "")
-    assert all(path.name in done.stdout and path.stat().st_size for path in tmp_path.iterdir())
+    assert all(path.name in done.stdout and path.stat().st_size for path in tmp_path.glob("[!.]*"))
     assert (tmp_path / "solution.png").exists()
 
 

@@ -74,7 +74,7 @@ def test_cases_give_a_profile_too(command, tmp_path):
     assert [row["growth"] for row in report["rows"][:4]] == ["1/n^2", "1/n^2", "None", "None"]
     assert (report["measure"], report["profile"]["cost"]) == ("change/step", "iterations")
     assert [row["cases"] for row in report["profile"]["rows"]] == [8, 8]
-    assert {path.stem for path in tmp_path.iterdir()} == {"compare", "profile"}
+    assert {path.stem for path in tmp_path.glob("[!.]*")} == {"compare", "profile"}
     assert "profile" not in command.json("compare", "disk", "--methods", "auto")
 
 

@@ -98,7 +98,7 @@ def test_killed_during_a_write(tmp_path):
         process.send_signal(signal.SIGSTOP)
         time.sleep(0.02)
         whole = (tmp_path / "c").stat().st_size
-        if any(0 < file.stat().st_size < whole - 10**4 for file in tmp_path.glob(".c.*.partial")):
+        if any(0 < file.stat().st_size < whole - 10**4 for file in tmp_path.glob(".c.*.partial/c")):
             break
         process.send_signal(signal.SIGCONT)
         time.sleep(0.003)

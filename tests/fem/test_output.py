@@ -55,3 +55,21 @@ def test_a_dirichlet_value_is_no_contact():
     fields = model_of(problem).fields(lambda x: abs(x - 2) / 2 - 1).on_mesh
     expected = np.where(problem.space.coordinates == 2, -1, 0)
     np.testing.assert_array_equal(fields["active_set"].array, expected)
+
+
+def test_meshio_and_fvi_read_what_is_written_in_1d(shared_path):
+    import meshio
+
+    domain = fvi.fem.Domain.interval(0, 3, 3)
+    fvi.fem.write_xdmf(fvi.fem.Obstacle(domain, lower=-1), lambda x: x, shared_path / "a.xdmf")
+    mesh = meshio.read(shared_path / "a.xdmf")
+    assert (mesh.cells[0].type, len(mesh.cells[0])) == ("line", 3)
+    np.testing.assert_array_equal(mesh.point_data["state"].ravel(), mesh.points[:, 0])
+    assert repr(fvi.fem.Domain.read(shared_path / "a.xdmf")) == repr(domain)
+    problem = fvi.fem.ParabolicControl(domain, horizon=4, steps=2, target=0, dirichlet=None)
+    fvi.fem.write_xdmf(problem, 3, shared_path / "b.xdmf")
+    with meshio.xdmf.TimeSeriesReader(shared_path / "b.xdmf") as reader:
+        reader.read_points_cells()
+        time, point_data, _ = reader.read_data(1)
+    assert time == 4
+    np.testing.assert_allclose(point_data["state"], 12)

@@ -1,4 +1,5 @@
 import contextlib
+import struct
 from pathlib import Path
 
 import numpy as np
@@ -61,7 +62,7 @@ def test_csv_as_spreadsheets_save_it(tmp_path, content):
     ],
 )
 def test_a_lone_comma_is_settled_by_what_is_needed(content, form, expected):
-    np.testing.assert_array_equal(spreadsheets.parse(content, form), expected)
+    np.testing.assert_array_equal(spreadsheets.parse(content, form, print), expected)
 
 
 @pytest.mark.parametrize(
@@ -91,7 +92,26 @@ def test_csv_that_is_not_guessed(tmp_path, content, cause):
 @given(st.text('01,;.-e\t\n "a#', max_size=25), st.sampled_from(["vector", "square", "matrix"]))
 def test_any_csv_gives_a_matrix_or_a_message(text, form):
     with contextlib.suppress(InputError):
-        assert spreadsheets.parse(text, form).ndim == 2
+        assert spreadsheets.parse(text, form, print).ndim == 2
+
+
+def save_with_object(path, name, **arrays):
+    """Put an object of class ss first, laid out as in `save` with -v7: it has no dimensions."""
+
+    def element(kind, content):
+        return struct.pack("=II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    def array(kind, *parts):
+        return element(14, element(6, struct.pack("=II", kind, 0)) + b"".join(parts))
+
+    def column(kind, content, rows):
+        return array(kind, element(5, struct.pack("=ii", rows, 1)), element(1, b""), content)
+
+    reference = column(13, element(6, struct.pack("=6I", 0xDD000000, 2, 1, 1, 1, 1)), 6)
+    opaque = array(17, *(element(1, text) for text in (name.encode(), b"MCOS", b"ss")), reference)
+    scipy.io.savemat(path, arrays, do_compression=True)
+    data = path.read_bytes()
+    path.write_bytes(data[:128] + opaque + data[128:] + column(9, element(2, bytes(8)), 8))
 
 
 @pytest.mark.parametrize(
@@ -101,6 +121,8 @@ def test_any_csv_gives_a_matrix_or_a_message(text, form):
         ("B.mat", lambda path: scipy.io.savemat(path, {"A": 1, "B": MATRIX})),
         ("B.mat", lambda path: scipy.io.savemat(path, {"only": scipy.sparse.csc_array(MATRIX)})),
         ("B.mat:K", lambda path: scipy.io.savemat(path, {"B": 1, "K": MATRIX})),
+        ("B.mat", lambda path: scipy.io.savemat(path, {"B": MATRIX}, format="4")),
+        ("B.mat", lambda path: save_with_object(path, "sys", A=1, B=MATRIX)),
         ("B.mtx", lambda path: scipy.io.mmwrite(path, MATRIX)),
         ("B.mtx", lambda path: scipy.io.mmwrite(path, scipy.sparse.coo_array(MATRIX))),
     ],
@@ -137,7 +159,9 @@ def market(body):
         ("B.mtx", market("1 1 1\n1 1 1,5"), "decimal point"),
         ("B.mtx", market("2 2 2\n1 1 1"), "not a sound .mtx"),
         ("B.mtx", market("1000000 1000000 1\n1 1 1"), "limit of 10,000,000 entries"),
-        ("B.xlsx", lambda path: path.write_text("x"), r"must be \.csv"),
+        ("B.xls", lambda path: path.write_text("x"), r"must be \.csv.*\.xlsx"),
+        ("B.mat", lambda path: save_with_object(path, "B", K=MATRIX), "'B' is a MATLAB object"),
+        ("B.mat", lambda path: save_with_object(path, "sys", Ts=0.1), "choose from Ts, sys "),
     ],
 )
 def test_bad_files(tmp_path, name, write, cause):

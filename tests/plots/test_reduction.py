@@ -16,7 +16,7 @@ def test_long_curves_shrink_and_keep_their_peaks_and_ends():
     values[[12_345, 77_777], 1] = 9, -9
     own = comm.share(count)
     places, kept = reduction.curves(comm, t[own], values[own])
-    assert len(places) <= 6 * reduction.BINS * comm.size
+    assert len(places) <= 6 * (reduction.BINS + comm.size)
     assert (np.diff(places) > 0).all()
     assert places[kept[:, 1] != 0].tolist() == t[[12_345, 77_777]].tolist()
     np.testing.assert_allclose(np.interp(t, places, kept[:, 0]), values[:, 0], atol=1e-4)

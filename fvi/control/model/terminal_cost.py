@@ -2,7 +2,8 @@
 
 import math
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, cast
 
 import numpy as np
 
@@ -183,14 +184,17 @@ def _undefined_at(x: Array) -> Breakdown:
 
 def _value_and_gradient(function: Any) -> Callable[[Array], Any]:
     if callable(function):
-        return lambda x: function(x)
+        return cast(Callable[[Array], Any], function)
     if isinstance(function, list | tuple) and len(function) == 2 and all(map(callable, function)):
-        value, gradient = function
-        return lambda x: (value(x.copy()), gradient(x))
+        return partial(_both, *function)
     raise InputError(
         "terminal_cost must be a pair of functions (value, gradient), or one function that "
         f"returns both, got {describe(function)}"
     )
+
+
+def _both(value: Callable[[Array], Any], gradient: Callable[[Array], Any], x: Array) -> Any:
+    return value(x.copy()), gradient(x)
 
 
 def _checked(pair: Any, states: int) -> tuple[float, Array]:

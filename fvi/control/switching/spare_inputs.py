@@ -47,7 +47,7 @@ _DAMPING = 1e-4
 
 @dataclass(frozen=True)
 class MeshControl:
-    """The mesh's control, whole.
+    """The mesh's control, whole. A fine mesh's cells are joined in groups.
 
     Attributes:
         nodes: The mesh's nodes.

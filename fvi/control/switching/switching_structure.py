@@ -20,6 +20,10 @@ from fvi.linalg import Vector
 from fvi.log import announce
 from fvi.validation import Array
 
+#: A spare input starts from the control's means over about so many groups of cells, at the most.
+#: That is far more than its arcs, and spares gathering a fine mesh's control.
+_GROUPS = 2**12
+
 #: An input that is off its bounds for more than this share of the horizon has a singular arc.
 #: Refinement would spend all its rounds on that, and fail.
 _MOSTLY_BANG_BANG = 0.1
@@ -84,7 +88,7 @@ def analyse(
             stages.comm, "refining on the exact flow; switches on the mesh: %d", schedule.count
         )
         guess = Candidate(schedule, None if system.final is None else costate, *_cuts(problem, u))
-        mesh = _whole_control(stages, u.values, listed) if free_horizon else None
+        mesh = _mesh_control(stages, u.values, listed) if free_horizon else None
         outcome = _refine_once(stages, guess, mesh, latest)
         if isinstance(outcome, Optimum):
             return _verified(stages, outcome)
@@ -142,14 +146,23 @@ def _cuts(problem: DiscreteProblem, u: Vector) -> tuple[Array, Array, Array]:
     return space.nodes_at(nodes), states, costates
 
 
-def _whole_control(stages: Condensed, u: Array, found: list[list[arcs.Stretch]]) -> MeshControl:
-    """What the spare inputs start from. Collective."""
-    ranges = stages.upper - stages.lower
+def _mesh_control(stages: Condensed, u: Array, found: list[list[arcs.Stretch]]) -> MeshControl:
+    """What the spare inputs start from: the means over groups of cells. Collective."""
+    space, comm, ranges = stages.space, stages.comm, stages.upper - stages.lower
     levels = 2 * (u - stages.lower) / np.where(ranges > 0, ranges, 1.0) - 1
+    corners = [np.array([s.start for s in own]) for own in found]
+    nodes, widths = space.local_nodes[:-1], space.widths[:, None]
+    firsts = np.union1d(
+        np.arange(0, len(nodes), math.ceil(space.cells / _GROUPS)),
+        nodes.searchsorted(np.concatenate(corners)),
+    )
+    firsts = firsts[firsts < len(nodes)]
+    integrals = np.add.reduceat(widths * levels.reshape(-1, stages.system.inputs), firsts)
+    means = integrals / np.add.reduceat(widths, firsts)
     return MeshControl(
-        stages.space.nodes_at(np.arange(stages.space.cells + 1)),
-        stages.comm.concatenate(levels).reshape(-1, stages.system.inputs),
-        [np.array([s.start for s in own]) for own in found],
+        np.append(comm.concatenate(nodes[firsts]), space.end),
+        comm.concatenate(means).reshape(-1, stages.system.inputs),
+        corners,
         [j for j, own in enumerate(found) if any(s.is_singular for s in own)],
     )
 

@@ -2,6 +2,7 @@
 
 import math
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import numpy as np
 from fvi.fem.control.saddle_point import SaddlePoint
 from fvi.fem.equations.time_stepping import Response
 from fvi.linalg import Vector
+from fvi.linalg.copying import OnMesh
 from fvi.linalg.matrix import SparseMatrix, dot
 from fvi.methods.newton import SmoothingHessian
 from fvi.operators import LinearOperator, Operator
@@ -64,7 +66,7 @@ class Coupling:
             np.divide(self._column, self.volumes, out=column)
 
 
-class Hessian(SmoothingHessian):
+class Hessian(SmoothingHessian, OnMesh):
     """α + S*S, where S maps a control to its state.
 
     The state may live on a coarser mesh. Then `prolongations` lead down to it, finest first, and
@@ -126,7 +128,7 @@ class _Evaluation(NamedTuple):
     misfit: float
 
 
-class Gradient(Operator):
+class Gradient(Operator, OnMesh):
     """u ↦ αu + p, where p is the costate of u: one solve forward and one backward.
 
     Beside multigrid solves a copy costs nothing, so then the last evaluation is kept. The check
@@ -140,10 +142,22 @@ class Gradient(Operator):
     ) -> None:
         super().__init__(space)
         self.modulus, self._coupling = modulus, coupling
-        self.target_square = data.target_square
-        self._response, self._data = response, data
         self._table = np.empty((coupling.steps, response.matrix.local_rows))
-        self.hessian = Hessian(space, modulus, coupling, response, [self._table])
+        self.take_response(response)
+        self._take_data(data)
+
+    def take_response(self, response: Response) -> None:
+        """Use this equation from now on. The data depend on it, and must follow."""
+        self._response = response
+        self.hessian = Hessian(self.space, self.modulus, self._coupling, response, [self._table])
+
+    def renew_data(self, data_for: Callable[[Response], Data]) -> None:
+        """Take the data that this function gives for the present equation."""
+        self._take_data(data_for(self._response))
+
+    def _take_data(self, data: Data) -> None:
+        """Use these loads and targets from now on."""
+        self._data, self.target_square = data, data.target_square
         self._last: _Evaluation | None = None
 
     def states(self, u: Vector) -> Array:

@@ -18,7 +18,10 @@ from fvi.fem.spaces.hierarchy import Level
 from fvi.fem.spaces.l2 import L2
 from fvi.fem.spaces.spacetime import SpaceTime, at_time
 from fvi.linalg import Vector
+from fvi.linalg.copying import OnMesh
 from fvi.linalg.differences import row_sums
+from fvi.linalg.matrix import collect_garbage
+from fvi.spaces.following import Follower, follow, frozen
 from fvi.validation import Array, describe
 
 
@@ -34,13 +37,15 @@ class Terms:
     forms: Any = None
 
 
-class Equation:
+class Equation(Follower, OnMesh):
     """The assembled terms. Dirichlet unknowns stay in the matrix, and `free` marks the others.
 
     A `moment` is `None` for a stationary equation, else a step's number and the time at its end.
+    The matrix follows the coefficients. Loads and boundary values are read at each call.
     """
 
     def __init__(self, level: Level, terms: Terms) -> None:
+        terms = Terms(**frozen(vars(terms)))
         self.level, self.terms, self.comm = level, terms, level.comm
         if terms.forms is None:
             form = bilinear_form(level, terms.diffusion, terms.advection, terms.reaction)
@@ -59,6 +64,20 @@ class Equation:
         self.free: NDArray[np.bool_] = np.ones(self.matrix.local_rows, dtype=bool)
         for indices, _, _ in self._boundaries:
             self.free[indices] = False
+        #: What `load` reads.
+        self.load_data = terms.source, self._linear_form
+        coefficients = terms.diffusion, terms.advection, terms.reaction
+        given = coefficients if terms.forms is None else form
+        follow(self, self.comm, Equation._reassemble, given)
+
+    def _reassemble(self) -> None:
+        terms = self.terms
+        if terms.forms is None:  # This checks the new coefficients.
+            self.form = bilinear_form(self.level, terms.diffusion, terms.advection, terms.reaction)
+        collect_garbage(self.comm)  # In parallel, this frees the factors from the change before.
+        self.matrix = assembly.matrix(self.comm, self.form)
+        self.symmetric = self.matrix.is_symmetric()
+        vars(self).pop("row_sums", None)
 
     def load(self, moment: tuple[int, float] | None = None) -> Array:
         """The right-hand side, without the Dirichlet values."""

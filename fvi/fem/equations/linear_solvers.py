@@ -70,6 +70,7 @@ def linear_solver(
         many_solves=use in (Use.TIME_STEPS, Use.RIESZ_MAP) and dimension < 3,
         prolongations=level.prolongations if level else tuple,
         sums=sums,
+        dimension=dimension,
     )
     announce(matrix.comm, "%s for %s, with %s unknowns", solver.description, use.value, f"{rows:,}")
     return solver

@@ -8,11 +8,13 @@ from fvi.fem.equations.linear_solvers import Use, linear_solver
 from fvi.fem.spaces.hierarchy import Level
 from fvi.fem.spaces.l2 import L2
 from fvi.linalg import Vector
+from fvi.linalg.copying import OnMesh
 from fvi.linalg.differences import DifferenceForm
 from fvi.linalg.matrix import SparseMatrix
 from fvi.linalg.solvers import LinearSolver
 from fvi.methods.newton import SparseDerivative
 from fvi.operators import LinearOperator, Operator
+from fvi.spaces.following import follow
 from fvi.validation import Array
 
 #: Inverse iteration shifts the singular matrix by this share of its diagonal. The null vector then
@@ -20,7 +22,7 @@ from fvi.validation import Array
 _NULL_SHIFT, _NULL_SOLVES, _NULL_RTOL = 1e-10, 2, 1e-3
 
 
-class Stiffness(SparseDerivative):
+class Stiffness(SparseDerivative, OnMesh):
     """M⁻¹A, for a matrix A on a P1 space and the lumped mass M.
 
     `sums` are those of A's rows, and `level` is the mesh's, if multigrid may use its coarser ones.
@@ -48,15 +50,28 @@ class Stiffness(SparseDerivative):
         )
 
 
-class WeakResidual(Operator):
+class WeakResidual(Operator, OnMesh):
     """u ↦ M⁻¹(Au − load): the weak form's residual, as an element of the space."""
 
     is_affine = True
 
-    def __init__(self, stiffness: Stiffness, load: Array) -> None:
-        super().__init__(stiffness.space)
-        self.is_gradient = stiffness.is_gradient
-        self.load, self.stiffness = load, stiffness
+    def __init__(self, equation: Equation) -> None:
+        super().__init__(equation.level.nodal)
+        self._equation = equation
+        self._take_load()
+        self._take_matrix()
+        follow(self, equation.comm, WeakResidual._take_load, equation.load_data)
+        follow(self, equation.comm, WeakResidual._take_matrix, equation)
+
+    def _take_load(self) -> None:
+        self.load = self._equation.load()
+
+    def _take_matrix(self) -> None:
+        equation, level = self._equation, self._equation.level
+        self.stiffness = Stiffness(
+            level.nodal, equation.matrix, equation.row_sums, level, symmetric=equation.symmetric
+        )
+        self.is_gradient = self.stiffness.is_gradient
 
     def apply(self, x: Vector, out: Vector) -> None:
         values = self.stiffness.form.times(x.values, out.array)

@@ -6,8 +6,7 @@ from typing import Any
 import numpy as np
 
 from fvi.fem.equations.linear_solvers import Use, linear_solver
-from fvi.fem.meshes import Domain
-from fvi.fem.meshes.building import dolfinx
+from fvi.fem.meshes.building import dolfinx, outer_facets
 from fvi.fem.spaces import assembly
 from fvi.linalg import Comm
 from fvi.validation import Array
@@ -25,7 +24,7 @@ class WeakNorm:
             space = fem.functionspace(mesh, space.ufl_element().sub_elements[0])
         u, v = ufl.TrialFunction(V), ufl.TestFunction(V)
         laplacian = assembly.matrix(comm, ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx)
-        boundary = fem.locate_dofs_topological(V, mesh.topology.dim - 1, Domain(mesh).facets())
+        boundary = fem.locate_dofs_topological(V, mesh.topology.dim - 1, outer_facets(mesh))
         self._comm = comm
         self._load = assembly.mass(comm, V, space)
         self._solver = linear_solver(Use.STATIONARY, laplacian, mesh, symmetric=True)

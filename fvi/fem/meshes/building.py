@@ -66,14 +66,16 @@ def require_supported(mesh: Any) -> None:
         raise InputError("the mesh is in single precision. Create it with dtype=np.float64.")
 
 
-def create(comm: Comm, cell_type: str, cells: Any, points: Any, ranks: Any = None) -> Any:
+def create(
+    comm: Comm, cell_type: str, cells: Any, points: Any, ranks: Any = None, degree: int = 1
+) -> Any:
     """A mesh from each rank's share of the cells and of the points. Collective.
 
     `ranks` has a row for each cell: its owner, then the ranks that get it as a ghost, padded with
-    −1. Without it a graph partitioner decides.
+    −1. Without it a graph partitioner decides. `degree` is that of the geometry.
     """
     package = dolfinx()
-    element, mapping = _elements(cell_type, points.shape[1])
+    element, mapping = _elements(cell_type, points.shape[1], degree)
 
     def as_given(*_: object) -> Any:
         offsets = np.append(0, np.cumsum((ranks >= 0).sum(axis=1))).astype(np.int32)
@@ -85,15 +87,39 @@ def create(comm: Comm, cell_type: str, cells: Any, points: Any, ranks: Any = Non
         mode = package.mesh.GhostMode["shared_facet" if cell_type == "interval" else "none"]
         partitioner = package.mesh.create_cell_partitioner(mode, 2)
     # The overload for lists is several times quicker to call than the one for a 2D array.
-    mesh = package.cpp.mesh.create_mesh(
-        comm.mpi,
-        [np.ascontiguousarray(cells, dtype=np.int64).ravel()],
-        [mapping],
-        np.ascontiguousarray(points),
-        partitioner if comm.size > 1 else None,
-        2,
-    )
+    with comm.private() as mpi:
+        mesh = package.cpp.mesh.create_mesh(
+            mpi,
+            [np.ascontiguousarray(cells, dtype=np.int64).ravel()],
+            [mapping],
+            np.ascontiguousarray(points),
+            partitioner if comm.size > 1 else None,
+            2,
+        )
     return package.mesh.Mesh(mesh, element)
+
+
+def create_in_place(comm: Comm, cell_type: str, cells: Any, points: Any) -> Any:
+    """A straight mesh in which each rank keeps the cells that it gives. Collective."""
+    ranks = np.full((len(cells), 1), comm.rank)
+    if cell_type == "interval":  # As in `create`, the neighbours need the end cells as ghosts.
+        vertices, counts = np.unique(cells, return_counts=True)
+        ranks = np.column_stack([ranks, np.full(cells.shape, -1)])
+        for rank, ends in enumerate(comm.allgather(vertices[counts == 1])):
+            if rank != comm.rank:
+                ranks[:, 1:][np.isin(cells, ends)] = rank
+        ranks[ranks[:, 1] == ranks[:, 2], 2] = -1
+    return create(comm, cell_type, cells, points, ranks)
+
+
+def with_geometry(mesh: Any, degree: int, dofmap: Any, nodes: Any) -> Any:
+    """A mesh's cells with a geometry of this degree, whose `nodes` follow a Lagrange `dofmap`."""
+    cpp, numbering = dolfinx().cpp, dofmap.index_map
+    element, mapping = _elements(mesh.topology.cell_name(), nodes.shape[1], degree)
+    numbers = np.append(np.arange(*numbering.local_range), numbering.ghosts)
+    geometry = cpp.mesh.Geometry_float64(numbering, dofmap.list, mapping, nodes, numbers)
+    curved = cpp.mesh.Mesh_float64(mesh.comm, mesh.topology._cpp_object, geometry)
+    return dolfinx().mesh.Mesh(curved, element)
 
 
 def from_layers(comm: Comm, cell_type: str, cells: Any, points: Any, ghosts: int) -> Any:
@@ -108,7 +134,8 @@ def from_layers(comm: Comm, cell_type: str, cells: Any, points: Any, ghosts: int
     first_point, first_cell = comm.exclusive_sum(np.array([owned, len(cells)], float)).astype(int)
     numbers = np.arange(first_point, first_point + len(points))
     owners = np.full(ghosts, comm.rank + 1, dtype=np.int32)
-    point_map = cpp.common.IndexMap(comm.mpi, owned, numbers[owned:], owners, 0)
+    with comm.private() as mpi:
+        point_map = cpp.common.IndexMap(mpi, owned, numbers[owned:], owners, 0)
     topology = cpp.mesh.Topology(
         package.mesh.CellType[cell_type],
         point_map,
@@ -120,13 +147,41 @@ def from_layers(comm: Comm, cell_type: str, cells: Any, points: Any, ghosts: int
     return package.mesh.Mesh(cpp.mesh.Mesh_float64(comm.mpi, topology, geometry), element)
 
 
-def _elements(cell_type: str, dimension: int) -> tuple[Any, Any]:
-    """The coordinate element, for UFL and for DOLFINx."""
+def coordinate_element(cell_type: str, dimension: int, degree: int) -> Any:
+    """UFL's element for a geometry with equally spaced nodes, as files have them."""
     import basix.ufl
+
+    spacing = basix.LagrangeVariant["equispaced" if degree > 2 else "unset"]
+    return basix.ufl.element("Lagrange", cell_type, degree, spacing, shape=(dimension,))
+
+
+def _elements(cell_type: str, dimension: int, degree: int = 1) -> tuple[Any, Any]:
+    """The coordinate element, for UFL and for DOLFINx."""
     import ufl
 
-    element = basix.ufl.element("Lagrange", cell_type, 1, shape=(dimension,))
+    element = coordinate_element(cell_type, dimension, degree)
     return ufl.Mesh(element), dolfinx().fem.coordinate_element(element.basix_element)._cpp_object
+
+
+def geometry_degree(mesh: Any) -> int:
+    """The degree of the cells' maps: 1 unless they may be curved."""
+    return int(mesh.ufl_domain().ufl_coordinate_element().embedded_superdegree)
+
+
+def own_corners(mesh: Any) -> Any:
+    """The rows of `mesh.geometry.x` at the vertices of each cell that this rank owns."""
+    dimension, vertices = CELL_TYPES[mesh.topology.cell_name()]
+    return mesh.geometry.dofmaps[0][: mesh.topology.index_map(dimension).size_local, :vertices]
+
+
+def summed(numbering: Any, parts: Any) -> Any:
+    """For each local entry of an index map, ghosts too, the sum of all ranks' parts. Collective."""
+    la = dolfinx().la
+    total = la.vector(numbering)
+    total.array[:] = parts
+    total.scatter_reverse(la.InsertMode.add)
+    total.scatter_forward()
+    return total.array.copy()
 
 
 def outer_facets(mesh: Any) -> Any:
@@ -136,11 +191,11 @@ def outer_facets(mesh: Any) -> Any:
         return package.mesh.exterior_facet_indices(topology)
     # DOLFINx is right in 1D only with ghost cells, which a user's mesh may lack.
     vertices, cells = topology.index_map(0), topology.index_map(1).size_local
-    counts = package.la.vector(vertices)
     ends = topology.connectivity(1, 0).array[: 2 * cells]
-    counts.array[:] = np.bincount(ends, minlength=len(counts.array))
-    counts.scatter_reverse(package.la.InsertMode.add)
-    return np.flatnonzero(counts.array[: vertices.size_local] == 1).astype(np.int32)
+    counts = summed(
+        vertices, np.bincount(ends, minlength=vertices.size_local + vertices.num_ghosts)
+    )
+    return np.flatnonzero(counts[: vertices.size_local] == 1).astype(np.int32)
 
 
 def connect_facets(mesh: Any) -> int:

@@ -6,96 +6,108 @@ from typing import Any
 import numpy as np
 
 from fvi.errors import InputError
-from fvi.fem.meshes.building import CELL_TYPES
-
-#: For each of meshio's cell types, DOLFINx's name and its order of the vertices.
-_STRAIGHT_CELLS = {
-    "line": ("interval", [0, 1]),
-    "triangle": ("triangle", [0, 1, 2]),
-    "quad": ("quadrilateral", [0, 1, 3, 2]),
-    "tetra": ("tetrahedron", [0, 1, 2, 3]),
-    "hexahedron": ("hexahedron", [0, 1, 3, 2, 4, 5, 7, 6]),
-}
+from fvi.fem.meshes import seams
+from fvi.fem.meshes.cells import (
+    CellKind,
+    completed,
+    entities,
+    require_valid,
+    row_keys,
+    vertex_columns,
+)
 
 
 @dataclass
 class Content:
-    """A file's points and meshio cell blocks, each with the physical groups that it is in.
+    """A file's points and meshio cell blocks, each with the tags of the groups that it is in.
 
-    `names` gives the name of a group from its dimension and tag.
+    Attributes:
+        names: The name of a group, by its dimension and tag.
+        node_sets: Named sets of nodes, which some formats have in place of groups of facets.
+        warnings: What the file says that will be ignored, although it may change the solution.
     """
 
     points: Any
     blocks: list[tuple[Any, list[int]]]
     names: dict[tuple[int, int], str] = field(default_factory=dict)
+    node_sets: dict[str, Any] = field(default_factory=dict)
+    warnings: list[str] = field(default_factory=list)
+
+    def add_group(self, name: str, blocks: list[Any], tag: int | None = None) -> None:
+        """Add a named group of elements. Without a number of its own it gets the next one."""
+        if tag is None:
+            tag = next(reversed(self.names), (0, 0))[1] + 1
+        for block in blocks:
+            self.blocks.append((block, [tag]))
+            self.names[block.dim, tag] = name
 
 
 @dataclass
 class Arrays:
     """A checked mesh in DOLFINx's order, with each boundary's tag and facet vertices."""
 
-    cell_type: str
+    kind: CellKind
     points: Any
     cells: Any
     tags: dict[str, int]
     facets: dict[str, Any]
+    warnings: list[str]
 
 
-def split_by_tag(block: Any, tags: Any) -> list[tuple[Any, list[int]]]:
-    """A block with one tag per cell, as one block per tag."""
-    return [
-        (type(block)(block.type, block.data[tags == tag]), [tag])
-        for tag in np.unique(tags).tolist()
-    ]
-
-
-def check(content: Content) -> Arrays:
+def check(content: Content, *, merge_nodes: bool = False) -> Arrays:
     """The mesh, without repeated cells, unused points and unused axes."""
     blocks = [block for block, _ in content.blocks if len(block)]
     dimension = max((block.dim for block in blocks), default=0)
     if dimension == 0:
         raise InputError("it holds no cells. Mesh the geometry before saving it (gmsh -2 or -3).")
-    cell_type, order = _only_type({block.type for block in blocks if block.dim == dimension})
-    if not all(_are_indices(block.data, len(content.points)) for block in blocks):
+    if any(block.type.startswith("polyhedron") for block in blocks):
+        raise InputError("it has polyhedral cells. Mesh it with only tetrahedra or only hexahedra.")
+    kind = CellKind.of([block for block in blocks if block.dim == dimension])
+    numbers = [block.data for block in blocks] + list(content.node_sets.values())
+    if not all(_are_indices(part, len(content.points)) for part in numbers if len(part)):
         raise InputError("a cell refers to a node that is not in the file. Export the mesh again.")
-    cells = np.concatenate([block.data for block in blocks if block.dim == dimension])
-    # Gmsh 2.2 repeats a cell for each group that it is in.
-    _, first = np.unique(row_keys(cells), return_index=True)
-    cells = cells[np.sort(first)][:, order]
-    used = np.unique(cells)
-    renumber = np.full(len(content.points), -1)
-    renumber[used] = np.arange(len(used))
-    points, cells = _flatten(content.points[used], dimension), renumber[cells]
-    _check_shapes(points, cells, cell_type)
-    _check_neighbours(cells, cell_type)
+    cells = kind.ordered(np.concatenate([b.data for b in blocks if b.dim == dimension], dtype=int))
+    points, cells, renumber = _used(np.asarray(content.points), _distinct(cells, kind))
+    points = _flatten(points, dimension)
+    if merge_nodes:
+        kept = seams.representatives(points, cells[:, : kind.vertices])
+        cells, renumber = _distinct(kept[cells], kind), np.append(kept, -1)[renumber]
+    if kind.degree == 2:
+        points, cells = completed(points, cells, kind.cell_type)
+    if merge_nodes or kind.degree == 2:
+        points, cells, again = _used(points, cells)
+        renumber = np.append(again, -1)[renumber]
+    require_valid(points, cells, kind)
+    outer = _outer_facets(cells, kind.cell_type)
     tags, facets = _boundaries(content, dimension - 1)
-    return Arrays(cell_type, points, cells, tags, {k: renumber[v] for k, v in facets.items()})
-
-
-def row_keys(rows: Any) -> Any:
-    """One sortable item for each row of node numbers, whatever their order in the row."""
-    ordered = np.ascontiguousarray(np.sort(rows, axis=1), dtype=np.int64)
-    return ordered.view(f"V{8 * rows.shape[1]}").ravel()
+    facets = {name: renumber[rows] for name, rows in facets.items()}
+    inner = np.zeros(len(points) + 1, dtype=bool)  # The last entry stands for unused nodes.
+    inner[cells[:, : kind.vertices]] = True
+    inner[outer] = False
+    for name, nodes in content.node_sets.items():
+        if name in tags or inner[renumber[nodes]].any():
+            continue
+        if len(rows := outer[np.isin(outer, renumber[nodes]).all(axis=1)]):
+            tags[name], facets[name] = _free_tag(name, tags), rows
+    return Arrays(kind, points, cells, tags, facets, content.warnings)
 
 
 def _are_indices(numbers: Any, count: int) -> bool:
     return bool(numbers.dtype.kind in "iu" and numbers.min() >= 0 and numbers.max() < count)
 
 
-def _only_type(types: set[str]) -> tuple[str, list[int]]:
-    listed = " and ".join(sorted(types))
-    if any(name[-1].isdigit() for name in types):
-        raise InputError(
-            f"it has curved cells ({listed}), and only straight ones are supported. Export it "
-            "with element order 1 (gmsh -order 1)."
-        )
-    if len(types) > 1 or not types <= _STRAIGHT_CELLS.keys():
-        cause = "mixes cell types" if len(types) > 1 else "has an unsupported cell type"
-        raise InputError(
-            f"it {cause} ({listed}). Mesh it with only triangles, only quadrilaterals, only "
-            "tetrahedra or only hexahedra: in Gmsh, leave out Recombine or recombine everything."
-        )
-    return _STRAIGHT_CELLS[types.pop()]
+def _distinct(cells: Any, kind: CellKind) -> Any:
+    """Gmsh 2.2 repeats a cell for each group that it is in."""
+    _, first = np.unique(row_keys(cells[:, : kind.vertices]), return_index=True)
+    return cells[np.sort(first)]
+
+
+def _used(points: Any, cells: Any) -> tuple[Any, Any, Any]:
+    """The points that cells use, the cells on those, and each point's new number or −1."""
+    used = np.zeros(len(points), dtype=bool)
+    used[cells] = True
+    renumber = np.where(used, used.cumsum() - 1, -1)
+    return points[used], renumber[cells], renumber
 
 
 def _flatten(points: Any, dimension: int) -> Any:
@@ -109,41 +121,22 @@ def _flatten(points: Any, dimension: int) -> Any:
             ("surface cells", "in the xy plane", "Volume"),
         )[dimension - 1]
         raise InputError(
-            f"it holds only {shape}, which do not lie {place}. If they bound the domain, add a "
-            f"Physical {group} and run gmsh -{dimension + 1}: Gmsh saves only what is in a group."
+            f"it holds only {shape}, which do not lie {place}. If they bound the domain, mesh its "
+            f"inside. In Gmsh, add a Physical {group} and run gmsh -{dimension + 1}: it saves "
+            "only what is in a group."
         )
     return points[:, :dimension]
 
 
-def _check_shapes(points: Any, cells: Any, cell_type: str) -> None:
-    """Refuse cells whose Jacobian vanishes or changes sign. Either sign is fine."""
-    dimension, vertices = CELL_TYPES[cell_type]
-    if vertices == dimension + 1:
-        edges = [[(0, end) for end in range(1, vertices)]]
-    else:
-        bits = [1 << axis for axis in range(dimension)]
-        edges = [[(corner & ~bit, corner | bit) for bit in bits] for corner in range(vertices)]
-    signs = np.zeros(len(cells))
-    for starts, ends in np.transpose(edges, (0, 2, 1)):
-        frame = points[cells[:, ends]] - points[cells[:, starts]]
-        volumes = np.linalg.det(frame)
-        signs += np.sign(volumes) * (np.abs(volumes) > 1e-13 * np.abs(frame).max(2).prod(1))
-    bad = np.flatnonzero(np.abs(signs) < len(edges))
-    if len(bad):
-        centre = ", ".join(f"{x:.4g}" for x in points[cells[bad[0]]].mean(axis=0))
-        raise InputError(
-            f"{len(bad)} of its cells are flat or tangled, the first near ({centre}). Mesh the "
-            "geometry again."
-        )
-
-
-def _check_neighbours(cells: Any, cell_type: str) -> None:
-    import basix
-
-    facets = np.array(basix.topology(basix.CellType[cell_type])[-2])
-    keys = np.sort(row_keys(cells[:, facets].reshape(-1, facets.shape[1])))
+def _outer_facets(cells: Any, cell_type: str) -> Any:
+    """The vertices of the facets that only one cell has."""
+    facets = np.array(entities(cell_type)[-2])
+    keys = row_keys(cells[:, facets].reshape(-1, facets.shape[1]))
+    keys.sort()
     if (keys[2:] == keys[:-2]).any():
         raise InputError("some cells overlap: three share one facet. Mesh the geometry again.")
+    differs = np.concatenate([[True], keys[1:] != keys[:-1], [True]])
+    return keys[differs[1:] & differs[:-1]].view(np.int64).reshape(-1, facets.shape[1])
 
 
 def _boundaries(content: Content, dimension: int) -> tuple[dict[str, int], dict[str, Any]]:
@@ -154,8 +147,15 @@ def _boundaries(content: Content, dimension: int) -> tuple[dict[str, int], dict[
             for tag in groups:
                 name = content.names.get((dimension, tag)) or str(tag)
                 tags.setdefault(name, tag)
-                parts.setdefault(name, []).append(block.data)
+                parts.setdefault(name, []).append(vertex_columns(block))
     if len({part.shape[1] for group in parts.values() for part in group}) > 1:
         raise InputError("its boundary elements are of several types. Export the mesh again.")
     by_tag = dict(sorted(tags.items(), key=lambda item: item[1]))
-    return by_tag, {name: np.concatenate(parts[name]) for name in by_tag}
+    return by_tag, {name: np.concatenate(parts[name], dtype=int) for name in by_tag}
+
+
+def _free_tag(name: str, tags: dict[str, int]) -> int:
+    """The number that a set goes by, if it is free, or else the next one."""
+    if name.isdecimal() and int(name) < 2**31 and int(name) not in tags.values():
+        return int(name)
+    return max(tags.values(), default=0) + 1

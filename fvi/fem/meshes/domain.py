@@ -1,5 +1,6 @@
 """A mesh with named boundaries, and its coarser and finer relatives."""
 
+import warnings
 from collections.abc import Callable, Mapping
 from functools import cached_property, partial
 from typing import Any
@@ -8,15 +9,16 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fvi.errors import InputError
-from fvi.fem.meshes import building, reading, refinement
+from fvi.fem.meshes import building, reading, refinement, seams, shelving
 from fvi.fem.meshes.grid import Grid
 from fvi.linalg import Comm
 from fvi.linalg.comm import CommLike
+from fvi.linalg.copying import OnMesh
 from fvi.linalg.types import DolfinxMesh, DolfinxTags, PathLike
-from fvi.validation import describe, integer, number, unknown_name
+from fvi.validation import describe, flag, integer, number, unknown_name
 
 
-class Domain:
+class Domain(OnMesh):
     """A DOLFINx mesh with named parts of its boundary.
 
     A domain that is built in or refined knows coarser ones, which solvers start from. Every method
@@ -26,6 +28,8 @@ class Domain:
         mesh: A DOLFINx mesh.
         facet_tags: DOLFINx `MeshTags` on its facets.
         boundaries: The tag that each name stands for. A tag with no name goes by its number.
+        merge_nodes: What to do where parts of the mesh touch without sharing their nodes. `True`
+            joins them in a new mesh, `False` keeps them as a slit, and `None` keeps them and warns.
 
     Attributes:
         mesh: The DOLFINx mesh.
@@ -36,16 +40,26 @@ class Domain:
         mesh: DolfinxMesh,
         facet_tags: DolfinxTags | None = None,
         boundaries: Mapping[str, int] | None = None,
+        *,
+        merge_nodes: bool | None = None,
     ) -> None:
+        merge_nodes = _optional_flag(merge_nodes)
         if not isinstance(mesh, building.dolfinx().mesh.Mesh):
             raise InputError(f"mesh must be a DOLFINx mesh, got {describe(mesh)}")
         building.require_supported(mesh)
+        shelving.make_room(Comm.of(mesh.comm))
         self.mesh: Any = mesh
         self._grid: Grid | None = None
         self._parent: Domain | None = None
         self._tags = _named_tags(mesh, facet_tags, boundaries)
         self._given_tags = facet_tags
         self._find: Callable[[], dict[str, Any]] = partial(_tagged_facets, facet_tags, self._tags)
+        if merge_nodes and (merged := seams.merged(Comm(mesh.comm), mesh)):
+            facets = merged.facets(self._find())
+            self.mesh, self._given_tags, self._find = merged.mesh, None, facets.copy
+        if merge_nodes is not False:
+            comm = Comm(self.mesh.comm)
+            _warn(comm, "the mesh", seams.warnings_about(comm, self.mesh))
 
     @classmethod
     def interval(
@@ -95,11 +109,25 @@ class Domain:
         return cls._on_grid(Grid.checked(3, corners, cells, cell_type), comm)
 
     @classmethod
-    def read(cls, path: PathLike, *, comm: CommLike | None = None) -> "Domain":
-        """The mesh in a Gmsh (`.msh`) or XDMF file, with its physical groups as boundaries."""
+    def read(
+        cls, path: PathLike, *, comm: CommLike | None = None, merge_nodes: bool | None = None
+    ) -> "Domain":
+        """The mesh in a file, with its groups of facets as boundaries.
+
+        Args:
+            path: A Gmsh, XDMF, VTK, Abaqus, MED, Exodus, Medit or DOLFIN file, or another that
+                meshio reads. The suffix tells which.
+            comm: The ranks to split the mesh over; all by default.
+            merge_nodes: `True` merges nodes at the same place, `False` keeps them as a slit, and
+                `None` keeps them and warns.
+        """
+        ranks, merge_nodes = Comm.of(comm), _optional_flag(merge_nodes)
         building.dolfinx()
-        mesh, tags, facets = reading.read(path, Comm.of(comm))
-        return cls._with_facets(mesh, tags, lambda: facets)
+        mesh, tags, facets, messages = reading.read(path, ranks, merge_nodes=bool(merge_nodes))
+        if merge_nodes is not False:
+            messages += seams.warnings_about(ranks, mesh)
+        _warn(ranks, f"mesh file {path}", messages)
+        return cls._with_facets(mesh, tags, facets.copy)
 
     @property
     def boundaries(self) -> tuple[str, ...]:
@@ -143,7 +171,10 @@ class Domain:
         return self._parent
 
     def refined(self, times: int = 1) -> "Domain":
-        """The domain with every edge halved, so many times over, and the same boundaries."""
+        """The domain with every edge halved, so many times over, and the same boundaries.
+
+        Curved cells are cut along their own map, so the domain keeps its shape exactly.
+        """
         refinement.require_room(self.mesh, integer("times", times, at_least=0))
         domain = self
         for _ in range(int(times)):
@@ -154,10 +185,8 @@ class Domain:
         if self._grid is not None:
             child = self._on_grid(self._grid.doubled(), self.mesh.comm)
         else:
-            mesh = refinement.refine(self.mesh)
-            child = self._with_facets(
-                mesh, self._tags, lambda: refinement.child_facets(self.mesh, self._facets, mesh)
-            )
+            mesh, inherit = refinement.refine(self.mesh)
+            child = self._with_facets(mesh, self._tags, lambda: inherit(self._facets))
         child._parent = self
         return child
 
@@ -173,7 +202,7 @@ class Domain:
     def _with_facets(
         cls, mesh: Any, tags: dict[str, int], find: Callable[[], dict[str, Any]]
     ) -> "Domain":
-        domain = cls(mesh)
+        domain = cls(mesh, merge_nodes=False)
         domain._tags, domain._find = tags, find
         return domain
 
@@ -211,6 +240,17 @@ class Domain:
 def grid_of(domain: Domain) -> Grid | None:
     """The grid of a built-in domain, or `None` for any other."""
     return domain._grid
+
+
+def _optional_flag(merge_nodes: object) -> bool | None:
+    return None if merge_nodes is None else flag("merge_nodes", merge_nodes)
+
+
+def _warn(comm: Comm, subject: str, messages: list[str]) -> None:
+    """Warn on one rank. Where warnings are errors, all ranks raise. Collective."""
+    with comm.together():
+        for message in messages if comm.rank == 0 else ():
+            warnings.warn(f"{subject}: {message}", RuntimeWarning, stacklevel=3)
 
 
 def _tagged_facets(facet_tags: Any, tags: dict[str, int]) -> dict[str, Any]:

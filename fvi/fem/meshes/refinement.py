@@ -1,15 +1,15 @@
 """Uniform refinement, and which fine facets make up a coarse one."""
 
-from itertools import combinations
-from typing import Any, TypeAlias
+from collections.abc import Callable
+from functools import partial
+from typing import Any
 
 import numpy as np
 
 from fvi.fem.meshes import building
+from fvi.fem.meshes.cells import SAME_PLACE, entities
+from fvi.fem.meshes.offspring import Offspring, Place
 from fvi.linalg import Comm
-
-#: The centre of a cell's vertex, edge, face or interior, given by the corners around it.
-_Place: TypeAlias = frozenset[int]
 
 #: The pairs of opposite edges of a tetrahedron.
 _DIAGONALS = ((0, 1, 2, 3), (0, 2, 1, 3), (0, 3, 1, 2))
@@ -22,16 +22,17 @@ def require_room(mesh: Any, times: int) -> None:
     building.require_room(Comm(mesh.comm), cells, mesh.topology.cell_name())
 
 
-def refine(mesh: Any) -> Any:
-    """The mesh with every edge halved. Cells stay on the rank of their parent. Collective.
+def refine(mesh: Any) -> tuple[Any, Callable[[dict[str, Any]], dict[str, Any]]]:
+    """The mesh with every edge halved, and what maps named sets of facets to it. Collective.
 
     DOLFINx's `refine` cuts cells differently on each number of ranks. Its `uniform_refine` makes
-    tetrahedra ever flatter, and gives a plane mesh a third coordinate.
+    tetrahedra ever flatter, and gives a plane mesh a third coordinate. Both straighten cells.
     """
     topology, comm = mesh.topology, Comm(mesh.comm)
     cell_type = topology.cell_name()
-    if cell_type == "interval":
-        return building.dolfinx().mesh.refine(mesh)[0]
+    if cell_type == "interval" and building.geometry_degree(mesh) == 1:
+        fine = building.dolfinx().mesh.refine(mesh)[0]
+        return fine, partial(_same_vertices, mesh, fine)
     points, places = _new_points(comm, mesh)
     owned = topology.index_map(topology.dim).size_local
     choices = _children(cell_type)
@@ -42,16 +43,16 @@ def refine(mesh: Any) -> Any:
         rows = np.flatnonzero(chosen == choice)
         for child, corner in np.ndindex(shape):
             cells[rows, child, corner] = places[children[child][corner]][rows]
-    cells = cells.reshape(-1, shape[1])
-    return building.create(comm, cell_type, cells, points, np.full((len(cells), 1), comm.rank))
+    kinds = (shape[0] * chosen[:, None] + np.arange(shape[0])).astype(np.int8)
+    pieces = [child for children in choices for child in children]
+    offspring = Offspring(comm, mesh, pieces, kinds, cells.reshape(-1, shape[1]), points)
+    return offspring.mesh, offspring.facets
 
 
-def _new_points(comm: Comm, mesh: Any) -> tuple[Any, dict[_Place, Any]]:
+def _new_points(comm: Comm, mesh: Any) -> tuple[Any, dict[Place, Any]]:
     """This rank's own points of the fine mesh, and each cell's point numbers by their place."""
-    import basix
-
     topology, top = mesh.topology, mesh.topology.dim
-    reference = basix.topology(basix.CellType[topology.cell_name()])
+    reference = entities(topology.cell_name())
     dimensions = range(2 if len(reference[0]) == top + 1 else top + 1)
     for dimension in dimensions:
         topology.create_entities(dimension)
@@ -66,16 +67,16 @@ def _new_points(comm: Comm, mesh: Any) -> tuple[Any, dict[_Place, Any]]:
         own = np.arange(*numbering.local_range) + shifts[comm.rank, dimension]
         numbers = np.append(own, numbering.ghosts + shifts[numbering.owners, dimension])
         parts = reference[dimension]
-        entities = topology.connectivity(top, dimension).array.reshape(-1, len(parts))
+        links = topology.connectivity(top, dimension).array.reshape(-1, len(parts))
         centres = np.empty((len(numbers), nodes.shape[1]))
-        for part, column in zip(parts, entities.T, strict=True):
+        for part, column in zip(parts, links.T, strict=True):
             centres[column] = nodes[corners[:, part]].mean(axis=1)
             places[frozenset(part)] = numbers[column]
         points.append(centres[: len(own)])
     return np.concatenate(points), places
 
 
-def _children(cell_type: str) -> list[list[list[_Place]]]:
+def _children(cell_type: str) -> list[list[list[Place]]]:
     """The ways to cut a cell, each as its children's vertices."""
     dimension, count = building.CELL_TYPES[cell_type]
     corners = range(count)
@@ -88,6 +89,8 @@ def _children(cell_type: str) -> list[list[list[_Place]]]:
             ]
         ]
     tips = [[frozenset((c, k)) for k in corners] for c in corners]
+    if dimension == 1:
+        return [tips]
     if dimension == 2:
         return [[*tips, [frozenset(corners) - {k} for k in corners]]]
     ways = []
@@ -109,40 +112,23 @@ def _shortest_diagonals(mesh: Any) -> Any:
     return np.argmin(squares, axis=0)
 
 
-def child_facets(coarse: Any, facets: dict[str, Any], fine: Any) -> dict[str, Any]:
-    """For each named set of coarse facets, the fine facets that lie in it. Collective.
+def _same_vertices(coarse: Any, fine: Any, named: dict[str, Any]) -> dict[str, Any]:
+    """For each named set of vertices of a 1D mesh, those of its refinement. Collective.
 
-    A child's vertices are all among the vertices, edge midpoints and centre of one coarse facet.
+    A vertex goes by its position and the middle of its cell, which tells a slit's sides apart.
     """
     from scipy.spatial import KDTree
 
-    building.connect_facets(coarse)
-    nodes = building.facet_nodes(fine)
-    tree = KDTree(fine.geometry.x, balanced_tree=False)
-    size = np.abs(fine.geometry.x).max(initial=0)
-    vertices = _incidence(np.arange(len(nodes)).repeat(nodes.shape[1]), nodes.ravel(), tree.n)
-    children = {}
-    for name, parents in facets.items():
-        corners = coarse.geometry.x[building.facet_nodes(coarse, parents)]
-        places = _places(corners)
-        near = KDTree(places.reshape(-1, 3)).sparse_distance_matrix(
-            tree, 1e-13 * size, output_type="ndarray"
-        )
-        shared = (vertices @ _incidence(near["i"] // places.shape[1], near["j"], tree.n).T).tocoo()
-        children[name] = np.unique(shared.row[shared.data == nodes.shape[1]]).astype(np.int32)
-    return children
+    (old, old_ends), (new, new_ends) = _cell_ends(coarse), _cell_ends(fine)
+    old_ends[:, 1] = old_ends.mean(axis=1)
+    gaps, near = KDTree(old_ends.reshape(-1, 6)).query(new_ends.reshape(-1, 6))
+    same = gaps <= SAME_PLACE * np.linalg.norm(new_ends[:, 0] - new_ends[:, 1], axis=1)
+    old, new = old[near[same]], new[same]
+    return {name: np.unique(new[np.isin(old, vertices)]) for name, vertices in named.items()}
 
 
-def _places(corners: Any) -> Any:
-    """Where refinement may put a vertex on facets with these corners."""
-    count = corners.shape[1]
-    groups = [group for size in (1, 2, 4) for group in combinations(range(count), size)]
-    return np.stack([corners[:, group].mean(axis=1) for group in groups], axis=1)
-
-
-def _incidence(rows: Any, columns: Any, width: int) -> Any:
-    """A sparse matrix with 1 at the given places, which may repeat."""
-    from scipy.sparse import csr_array
-
-    shape = (rows.max(initial=0) + 1, max(width, 1))
-    return csr_array((np.ones(len(rows), np.int8), (rows, columns)), shape=shape).sign()
+def _cell_ends(mesh: Any) -> tuple[Any, Any]:
+    """For both ends of each interval: the vertex, and its position with that of the other end."""
+    building.connect_facets(mesh)
+    rows = mesh.geometry.dofmaps[0][:, [0, 1, 1, 0]].reshape(-1, 2)
+    return mesh.topology.connectivity(1, 0).array, mesh.geometry.x[rows]

@@ -2,7 +2,7 @@
 
 import contextlib
 from collections.abc import Mapping, Sequence
-from typing import Any, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import numpy as np
 
@@ -13,10 +13,13 @@ from fvi.fem.meshes import Domain
 from fvi.fem.spaces.assembly import is_ufl
 from fvi.fem.spaces.hierarchy import Level
 from fvi.linalg import Vector
+from fvi.linalg.copying import CopiedInFull
+from fvi.linalg.matrix import collect_garbage
 from fvi.linalg.types import Datum, DolfinxMesh, VectorLike
 from fvi.operators import Operator
-from fvi.problem import VI
+from fvi.problem import VI, data_for
 from fvi.sets import Box
+from fvi.spaces.following import follow, share_user_data
 
 DomainLike: TypeAlias = Domain | DolfinxMesh | Level
 
@@ -24,7 +27,7 @@ DomainLike: TypeAlias = Domain | DolfinxMesh | Level
 Dirichlet: TypeAlias = Datum | Mapping[Any, Datum] | Sequence[DirichletCondition] | None
 
 
-class MeshProblem(VI):
+class MeshProblem(VI, CopiedInFull):
     """A problem with bounds and an equation.
 
     Attributes:
@@ -38,21 +41,34 @@ class MeshProblem(VI):
         self.domain: Domain = equation.level.domain
         self._equation = equation
         self._coarser: list[VI | None] = []  # Empty until `coarser` has been asked.
+        follow(self, equation.comm, MeshProblem._forget_coarser, F, C)
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+        """A copy has its own bounds and vectors, and shares the mesh, the data and the matrices."""
+        share_user_data(vars(self), memo)
+        return super().__deepcopy__(memo)
+
+    def _forget_coarser(self) -> None:
+        self._coarser = []
+        collect_garbage(self.space.comm)  # In parallel, this frees the old matrices and factors.
 
     def coarser(self) -> VI | None:
         """The same problem on the next coarser mesh. Collective.
 
         There is none without such a mesh, or if forms or `DirichletBC`s tie the problem to its own.
         """
-        if not self._coarser:
-            coarser = None
-            # Data that suit this mesh may be singular or cross on that one.
-            with contextlib.suppress(InputError):
-                terms = self._equation.coarser_terms()
-                if terms is not None and (level := self._equation.level.coarser) is not None:
-                    coarser = self._on_level(level, terms)
-            self._coarser.append(coarser)
-        return self._coarser[0]
+        with data_for(self):
+            if not self._coarser:
+                self._coarser = [self._coarsened()]
+            return self._coarser[0]
+
+    def _coarsened(self) -> VI | None:
+        # Data that suit this mesh may be singular or cross on that one.
+        with contextlib.suppress(InputError):
+            terms = self._equation.coarser_terms()
+            if terms is not None and (level := self._equation.level.coarser) is not None:
+                return self._on_level(level, terms)
+        return None
 
     def _on_level(self, level: Level, terms: dict[str, Any]) -> VI:
         """This problem on the next coarser level, given its equation's terms there."""

@@ -3,22 +3,19 @@
 from collections.abc import Sequence
 from typing import Any
 
-from fvi.fem.control.reduced_cost import Gradient
-from fvi.fem.control.tracking_data import tracking_data
 from fvi.fem.equations.linear import Equation, Terms
 from fvi.fem.problems.base import Dirichlet, DomainLike, portable_bounds
 from fvi.fem.problems.tracking import (
     TrackingProblem,
     control_degree,
-    coupling_of,
-    require_regular,
-    response_of,
+    tracking_gradient,
 )
 from fvi.fem.spaces.hierarchy import Level
 from fvi.fem.spaces.l2 import L2
 from fvi.linalg.types import Datum, VectorLike
 from fvi.problem import VI
 from fvi.sets import Box
+from fvi.spaces.following import frozen
 from fvi.validation import number
 
 
@@ -75,19 +72,17 @@ class EllipticControl(TrackingProblem):
         equation = Equation(level, Terms(diffusion, advection, reaction, source, dirichlet, forms))
         space = level.space(degree)
         box = Box(space, lower, upper)
-        response = response_of(equation, inertia=0.0)
-        require_regular(equation, response)
-        data = tracking_data(equation, response, target, None, iter([None]), steps=1)
-        F = Gradient(space, cost, coupling_of(equation, response, space, steps=1), response, data)
+        F = tracking_gradient(equation, space, cost, target := frozen(target))
         super().__init__(F, box, equation, exact=exact, name=name)
         self._target = target
         self._arguments = {
             "target": target,
             "control_quadratic": cost,
             "control_space": control_space,
-            **portable_bounds(box, lower, upper),
         }
+        self._bounds = frozen((lower, upper))
 
     def _on_level(self, level: Level, terms: dict[str, Any]) -> VI:
-        arguments = self._equation.level.coarsened(self._arguments, degree=1)
+        arguments = self._arguments | portable_bounds(self.C, *self._bounds)
+        arguments = self._equation.level.coarsened(arguments, degree=1)
         return EllipticControl(level, **terms, **arguments)

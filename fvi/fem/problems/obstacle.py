@@ -10,7 +10,7 @@ import numpy as np
 
 from fvi.fem.equations.dirichlet import pinned_bounds
 from fvi.fem.equations.linear import Equation, Terms
-from fvi.fem.equations.stiffness import Stiffness, WeakResidual, left_null_vector
+from fvi.fem.equations.stiffness import WeakResidual, left_null_vector
 from fvi.fem.problems.base import Dirichlet, DomainLike, MeshProblem, active_set, portable_bounds
 from fvi.fem.problems.gauges import ObstacleGauge, SobolevGauge, slopes_in_h1
 from fvi.fem.sobolev.space import H1, h1_for
@@ -21,9 +21,12 @@ from fvi.linalg.matrix import dot
 from fvi.linalg.types import Datum, PointLike, VectorLike
 from fvi.methods.newton import SemismoothNewton
 from fvi.operators import Operator
-from fvi.problem import VI, Fields, Model, Plan, model_of
+from fvi.problem import VI, Fields, Model, Plan, data_for, model_of
 from fvi.sets import Box
+from fvi.spaces.following import follow, frozen, is_live
 from fvi.validation import Array, unknown_name
+
+_METRICS = ("L2", "H1")
 
 #: A bound beyond this stands for no obstacle, as people write 1e20 or 1e30 for that. The threshold
 #: rises where the other data are within double precision of such a bound.
@@ -70,25 +73,29 @@ class Obstacle(MeshProblem):
         level = Level.of(domain)
         equation = Equation(level, Terms(diffusion, advection, reaction, source, dirichlet, forms))
         space = level.nodal if equation.linear else L2(equation.V)
-        obstacles, load = Box(space, lower, upper), equation.load()
-        _require_held(equation, obstacles, load)
-        stiffness = Stiffness(
-            level.nodal, equation.matrix, equation.row_sums, level, symmetric=equation.symmetric
-        )
-        self._weak_residual = WeakResidual(stiffness, load)
-        self._posed_in = metric.upper()
-        F, C = _METRICS[self._posed_in](self._weak_residual, equation, obstacles)
+        obstacles, self._weak_residual = Box(space, lower, upper), WeakResidual(equation)
+        _require_held(equation, obstacles, self._weak_residual.load)
+        self._posed_in, self._bounds = metric.upper(), frozen((lower, upper))
+        if self._posed_in == "H1":
+            F, C = _in_h1(self._weak_residual, equation, obstacles, self._bounds)
+        else:
+            F, C = self._weak_residual, _with_boundary_values(equation, obstacles)
         super().__init__(F, C, equation, exact=exact, name=name)
         #: The obstacles alone. The set `C` also pins the Dirichlet vertices.
         self.obstacles = obstacles
         self.state_space = self.space
-        self._bounds = portable_bounds(obstacles, lower, upper)
+        follow(self, space.comm, Obstacle._check_new_data, self._weak_residual, obstacles)
+
+    def _check_new_data(self) -> None:
+        _require_held(self._equation, self.obstacles, self._weak_residual.load)
 
     def objective(self, x: PointLike) -> float | None:
         """The energy ½a(u, u) − L(u), or `None` if a is not symmetric. Collective."""
-        if not self.F.is_gradient:
-            return None
-        F, values = self._weak_residual, self.point(x, "u").values
+        with data_for(self, x):
+            return self._energy(self.point(x, "u").values) if self._equation.symmetric else None
+
+    def _energy(self, values: Array) -> float:
+        F = self._weak_residual
         # The entries of Au are large beside their sum, so u's mean multiplies only that sum.
         mean = F.space.inner(Vector(F.space, values), 1) / F.space.total_weight
         image = F.stiffness.form.times(values, np.empty_like(values))
@@ -100,7 +107,8 @@ class Obstacle(MeshProblem):
         return self.point(u, "u")
 
     def _on_level(self, level: Level, terms: dict[str, Any]) -> VI:
-        bounds = self._equation.level.coarsened(self._bounds, degree=1)
+        bounds = portable_bounds(self.obstacles, *self._bounds)
+        bounds = self._equation.level.coarsened(bounds, degree=1)
         return Obstacle(level, **terms, **bounds, metric=self._posed_in)
 
 
@@ -128,30 +136,39 @@ class _ObstacleModel(Model):
     def fields(self, solution: PointLike) -> Fields:
         """The state, and the active set: where it touches an obstacle. Collective."""
         u = self.problem.point(solution, "the solution")
-        return Fields(on_mesh={"state": u, "active_set": active_set(self.problem.obstacles, u)})
+        with data_for(self.problem, solution):
+            return Fields(on_mesh={"state": u, "active_set": active_set(self.problem.obstacles, u)})
 
     def _former_error(self, x: Vector, size: float) -> float:
         terms = self.problem._equation.matrix.diagonal() * x.values / self.problem.space.weights
         return sys.float_info.epsilon * self.problem.space.norm(Vector(self.problem.space, terms))
 
 
-def _in_l2(F: WeakResidual, equation: Equation, obstacles: Box) -> tuple[Operator, Box]:
-    """F, and the box with both bounds at the Dirichlet values."""
-    space, values = obstacles.space, equation.boundary_values()
-    bounds = pinned_bounds(
-        space.comm, equation.V, ~equation.free, values, obstacles.lower, obstacles.upper
+def _with_boundary_values(equation: Equation, obstacles: Box) -> Box:
+    """The box in L² with both bounds at the Dirichlet values."""
+    box, pin = Box(obstacles.space), partial(_pin, equation)
+    pin(box, obstacles)
+    follow(box, equation.comm, pin, equation.terms.dirichlet, obstacles=obstacles)
+    return box
+
+
+def _pin(equation: Equation, box: Box, obstacles: Box) -> None:
+    values = equation.boundary_values()
+    box.lower, box.upper = pinned_bounds(
+        equation.comm, equation.V, ~equation.free, values, obstacles.lower, obstacles.upper
     )
-    return F, Box(space, *(Vector(space, field) for field in bounds))
 
 
-def _in_h1(F: WeakResidual, equation: Equation, obstacles: Box) -> tuple[Operator, Box]:
+def _in_h1(
+    F: WeakResidual, equation: Equation, obstacles: Box, given: tuple[Any, Any]
+) -> tuple[Operator, Box]:
     """F's Riesz representative, and the box of a space that holds the Dirichlet values."""
     space = h1_for(equation)
-    bounds = (np.full(space.local_size, field) for field in (obstacles.lower, obstacles.upper))
-    return space.riesz(F), Box(space, *(Vector(space, field) for field in bounds))
-
-
-_METRICS = {"L2": _in_l2, "H1": _in_h1}
+    bounds = (
+        bound if is_live(bound) else Vector(space, np.full(space.local_size, field))
+        for bound, field in zip(given, (obstacles.lower, obstacles.upper), strict=True)
+    )
+    return space.riesz(F), Box(space, *bounds)
 
 
 def _require_held(equation: Equation, obstacles: Box, load: Array) -> None:

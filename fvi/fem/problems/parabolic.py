@@ -4,18 +4,13 @@ from collections.abc import Sequence
 from typing import Any
 
 from fvi.errors import InputError
-from fvi.fem.control.reduced_cost import Gradient
-from fvi.fem.control.tracking_data import tracking_data
 from fvi.fem.equations.linear import Equation, Terms
 from fvi.fem.meshes.building import dolfinx
 from fvi.fem.problems.base import Dirichlet, DomainLike, portable_bounds
 from fvi.fem.problems.tracking import (
     TrackingProblem,
     control_degree,
-    coupling_of,
-    require_regular,
-    response_of,
-    step_ends,
+    tracking_gradient,
 )
 from fvi.fem.spaces import assembly
 from fvi.fem.spaces.hierarchy import Level
@@ -23,6 +18,7 @@ from fvi.fem.spaces.spacetime import SpaceTime
 from fvi.linalg.types import Datum, UflExpression, VectorLike
 from fvi.problem import VI
 from fvi.sets import Box
+from fvi.spaces.following import frozen
 from fvi.validation import describe, integer, number
 
 
@@ -81,18 +77,10 @@ class ParabolicControl(TrackingProblem):
         space = SpaceTime(level.space(degree), horizon, steps)
         _require_clock(time, equation, lower, upper, exact)
         box = Box(space, lower, upper)
-        response = response_of(equation, inertia=steps / horizon)
-        require_regular(equation, response)
-        with step_ends(space, time) as moments:
-            first = equation.nodal_values(initial, "initial")
-            data = tracking_data(equation, response, target, first, moments, steps)
-        F = Gradient(
-            space, cost, coupling_of(equation, response, space.spatial, steps), response, data
-        )
+        target, initial = frozen((target, initial))
+        F = tracking_gradient(equation, space, cost, target, initial, time)
         super().__init__(F, box, equation, exact=exact, name=name)
         self._target, self._time = target, time
-        if time is not None:
-            self._coarser.append(None)
         self._arguments = {
             "horizon": horizon,
             "steps": steps,
@@ -100,11 +88,15 @@ class ParabolicControl(TrackingProblem):
             "initial": initial,
             "control_quadratic": cost,
             "control_space": control_space,
-            **portable_bounds(box, lower, upper),
         }
+        self._bounds = frozen((lower, upper))
+
+    def _coarsened(self) -> VI | None:
+        return super()._coarsened() if self._time is None else None
 
     def _on_level(self, level: Level, terms: dict[str, Any]) -> VI:
-        arguments = self._equation.level.coarsened(self._arguments, degree=1)
+        arguments = self._arguments | portable_bounds(self.C, *self._bounds)
+        arguments = self._equation.level.coarsened(arguments, degree=1)
         return ParabolicControl(level, **terms, **arguments)
 
 

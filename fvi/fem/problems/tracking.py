@@ -11,7 +11,8 @@ import numpy as np
 
 from fvi.driver.scale import measure_scale
 from fvi.errors import Breakdown, InputError
-from fvi.fem.control.reduced_cost import Coupling, Gradient
+from fvi.fem.control.reduced_cost import Coupling, Data, Gradient
+from fvi.fem.control.tracking_data import tracking_data
 from fvi.fem.equations.linear import Equation
 from fvi.fem.equations.time_stepping import Response
 from fvi.fem.problems.base import MeshProblem, active_set
@@ -21,13 +22,15 @@ from fvi.fem.spaces.hierarchy import COARSEST
 from fvi.fem.spaces.l2 import L2
 from fvi.fem.spaces.spacetime import SpaceTime
 from fvi.linalg import Vector
+from fvi.linalg.exhaustion import MemoryShortage
 from fvi.linalg.matrix import SparseMatrix
 from fvi.linalg.types import PointLike
 from fvi.methods import Oracle
 from fvi.methods.newton import SemismoothNewton
-from fvi.problem import Fields, Model, Plan, model_of
+from fvi.problem import Fields, Model, Plan, data_for, model_of
 from fvi.sets import Box
 from fvi.spaces import Space
+from fvi.spaces.following import follow
 from fvi.validation import Array, unknown_name
 
 _DEGREES = {"DG0": 0, "P1": 1}
@@ -52,18 +55,22 @@ class TrackingProblem(MeshProblem):
     def objective(self, x: PointLike) -> float:
         """The cost of a control. Collective."""
         u = self.point(x, "u")
-        return (self._step_width * self._misfit(u) + self.F.modulus * self.space.inner(u, u)) / 2
+        with data_for(self, x):
+            misfit = self._misfit(u)
+        return (self._step_width * misfit + self.F.modulus * self.space.inner(u, u)) / 2
 
     def state(self, u: PointLike) -> Any:
         """The state of a control, as a vector of `state_space`. Collective.
 
         With forms of a higher degree than 1 it is a DOLFINx `Function`, or a list with one a step.
         """
-        return self._in_state_space(self.F.states(self.point(u, "u")))
+        with data_for(self, u):
+            return self._in_state_space(self.F.states(self.point(u, "u")))
 
     def costate(self, u: PointLike) -> Any:
         """The costate p of a control, in the same form as the state. The gradient is αu + p."""
-        return self._in_state_space(self.F.costates(self.point(u, "u")))
+        with data_for(self, u):
+            return self._in_state_space(self.F.costates(self.point(u, "u")))
 
     @property
     def state_space(self) -> L2 | SpaceTime:
@@ -88,7 +95,7 @@ class TrackingProblem(MeshProblem):
                 self._equation.squared_distance(state, self._target, "target", moment)
                 for state, moment in zip(self.F.states(u), moments, strict=True)
             )
-        # The two disagree only if the caller has since changed the target, which F does not see.
+        # The two disagree only if a callback has changed the target, which F does not see yet.
         return integral if integral < 2 * limit else misfit
 
     def _in_state_space(self, table: Array) -> Any:
@@ -127,9 +134,10 @@ class _TrackingModel(Model):
     def fields(self, solution: PointLike) -> Fields:
         """The control, its state and costate at the vertices, and its active set. Collective."""
         problem, u = self.problem, self.problem.point(solution, "the solution")
-        state, costate = (problem._on_vertices(of(u)) for of in (problem.state, problem.costate))
-        named = {"control": u, "state": state, "costate": costate}
-        return Fields(on_mesh=named | {"active_set": active_set(problem.C, u)})
+        with data_for(problem, solution):
+            state, costate = map(problem._on_vertices, (problem.state(u), problem.costate(u)))
+            named = {"control": u, "state": state, "costate": costate}
+            return Fields(on_mesh=named | {"active_set": active_set(problem.C, u)})
 
     def _scale_on_coarser_mesh(self) -> float | None:
         is_large = self.problem._equation.level.vertices > _PROBED_COARSER
@@ -143,13 +151,51 @@ def control_degree(control_space: object) -> int:
     return _DEGREES[control_space.upper()]
 
 
-def response_of(equation: Equation, inertia: float) -> Response:
+def tracking_gradient(
+    equation: Equation,
+    space: L2 | SpaceTime,
+    cost: float,
+    target: Any,
+    initial: Any = None,
+    time: Any = None,
+) -> Gradient:
+    """The cost's gradient, which follows its data. New coefficients alone cost new factors."""
+    controls, steps = (space.spatial, space.steps) if isinstance(space, SpaceTime) else (space, 1)
+    given = {"equation": equation, "target": target, "initial": initial, "time": time}
+    response = _response_of(equation, space)
+    data = _data_of(space, response, **given)
+    F = Gradient(space, cost, _coupling_of(equation, response, controls, steps), response, data)
+    follow(F, space.comm, _take_response, equation=equation)
+    follow(F, space.comm, _take_data, equation.load_data, equation.terms.dirichlet, **given)
+    return F
+
+
+def _take_response(F: Gradient, equation: Equation) -> None:
+    F.take_response(_response_of(equation, F.space))
+
+
+def _take_data(F: Gradient, **given: Any) -> None:
+    F.renew_data(partial(_data_of, F.space, **given))
+
+
+def _data_of(
+    space: Space, response: Response, equation: Equation, target: Any, initial: Any, time: Any
+) -> Data:
+    with step_ends(space, time) as moments:
+        if not isinstance(space, SpaceTime):
+            return tracking_data(equation, response, target, None, moments, steps=1)
+        first = equation.nodal_values(initial, "initial")
+        return tracking_data(equation, response, target, first, moments, space.steps)
+
+
+def _response_of(equation: Equation, space: Space) -> Response:
+    inertia = space.steps / space.horizon if isinstance(space, SpaceTime) else 0.0
     mass, matrix = assembly.mass(equation.comm, equation.V, equation.V), equation.matrix
     sums = equation.row_sums
     if inertia:
         sums = sums + inertia * mass.times(np.ones(mass.local_rows))
         matrix = SparseMatrix(matrix.mat + inertia * mass.mat)
-    return Response(
+    response = Response(
         equation.level,
         matrix,
         mass,
@@ -159,9 +205,11 @@ def response_of(equation: Equation, inertia: float) -> Response:
         linear=equation.linear,
         sums=sums,
     )
+    _require_regular(equation, response)
+    return response
 
 
-def coupling_of(equation: Equation, response: Response, controls: L2, steps: int) -> Coupling:
+def _coupling_of(equation: Equation, response: Response, controls: L2, steps: int) -> Coupling:
     if controls.degree == 1 and equation.linear:
         return Coupling(response.mass, controls.weights, steps)
     spaces = equation.comm, equation.V, controls.function_space
@@ -172,13 +220,15 @@ def coupling_of(equation: Equation, response: Response, controls: L2, steps: int
     return Coupling(matrix, controls.weights, steps)
 
 
-def require_regular(equation: Equation, response: Response) -> None:
+def _require_regular(equation: Equation, response: Response) -> None:
     if not response.inertia and equation.loose_parts().any():
         raise equation.singular("a constant can be added to any state")
     if response.solver.direct:
         probe = 2 + np.sin(np.arange(response.matrix.local_rows, dtype=np.float64))
         try:
             response.solver.solve(probe, probe)
+        except MemoryShortage as shortage:
+            raise InputError(shortage.message) from None
         except Breakdown:
             raise InputError(
                 "the equation is singular. Check its coefficients: a negative reaction may have "

@@ -12,6 +12,7 @@ from fvi.fem.meshes.building import dolfinx
 from fvi.fem.spaces import assembly, dofs
 from fvi.fem.spaces.hierarchy import Level
 from fvi.linalg import Comm
+from fvi.linalg.copying import OnMesh
 from fvi.linalg.differences import DifferenceForm, row_sums
 from fvi.linalg.matrix import SparseMatrix
 from fvi.methods.newton.systems import Mask
@@ -25,7 +26,7 @@ _TIGHTEST, _LOOSEST = 1e-10, 1e-2
 _PASSES = 3
 
 
-class Gram:
+class Gram(OnMesh):
     """The matrix G of ∫∇u·∇v + m(u, v), assembled on first use. Every method is collective.
 
     On a connected part of the mesh with no fixed vertex, m is ∫uv. Elsewhere it is the mean of uv
@@ -90,7 +91,7 @@ class Gram:
         return np.asarray(self.fixed * (volume / float(sides @ sides) / (count or 1)))
 
 
-class GramSolver:
+class GramSolver(OnMesh):
     """Solves with G on a set of free vertices, and sets up anew only when that set changes."""
 
     def __init__(self, gram: Gram, use: Use) -> None:

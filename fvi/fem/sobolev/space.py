@@ -3,7 +3,7 @@
 import math
 import zlib
 from collections.abc import Sequence
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, overload
 
 import numpy as np
@@ -26,10 +26,11 @@ from fvi.methods.newton.systems import Mask
 from fvi.operators import Operator
 from fvi.operators.riesz import represented
 from fvi.spaces.base import metric_of
+from fvi.spaces.following import Follower, follow
 from fvi.validation import Array
 
 
-class H1(MeshSpace):
+class H1(MeshSpace, Follower):
     """H¹ over a DOLFINx space of continuous linear functions (P1), with Dirichlet conditions.
 
     The inner product is ∫∇u·∇v, plus ∫uv on any connected part of the mesh where nothing is fixed.
@@ -41,7 +42,7 @@ class H1(MeshSpace):
 
     Args:
         V: The DOLFINx function space, which is scalar.
-        bcs: `DirichletBC`s on V. Their values are read once, now.
+        bcs: `DirichletBC`s on V. A solve takes their values as they are then.
 
     Attributes:
         function_space: V.
@@ -49,7 +50,7 @@ class H1(MeshSpace):
         degree: 1.
     """
 
-    _kept_metric: "_SobolevMetric"
+    _mesh_holders = ("_kept_metric",)
 
     def __init__(
         self, V: DolfinxSpace, bcs: Sequence[DirichletCondition] | DirichletCondition = ()
@@ -61,11 +62,19 @@ class H1(MeshSpace):
                 "join scalar spaces with fvi.spaces.ProductSpace."
             )
         self._fix(*fixed_by(self.comm, V, bcs), level=None)
+        follow(self, self.comm, partial(_take_conditions, V), bcs=bcs)
 
     def _fix(self, fixed: Mask, values: Array, level: Level | None) -> None:
         gram = Gram(self.comm, self.function_space, self._volumes, fixed, level)
-        self._kept_metric = _SobolevMetric(gram, values)
+        self._fixed_vertices, self._fixed_values = fixed, values.copy()
+        self._kept_metric = _SobolevMetric(gram, self._fixed_values)
         self._identity = "H1", self.comm.sum(float(zlib.crc32(np.packbits(fixed))))
+
+    @cached_property
+    def _kept_metric(self) -> "_SobolevMetric":  # type: ignore[override]
+        """The metric anew, after shelving has dropped it."""
+        gram = Gram(self.comm, self.function_space, self._volumes, self._fixed_vertices, None)
+        return _SobolevMetric(gram, self._fixed_values)
 
     @overload
     def riesz(self, functional: Operator) -> Operator: ...
@@ -114,7 +123,18 @@ def h1_for(equation: Equation) -> H1:
     """The space with an equation's Dirichlet values, whose solves may use its coarser meshes."""
     space = H1(equation.V)
     space._fix(~equation.free, equation.boundary_values(), equation.level)
+    # The metric follows the equation, not the space, which a result keeps.
+    read = partial(_take_boundary_values, equation)
+    follow(space._kept_metric, space.comm, read, equation.terms.dirichlet)
     return space
+
+
+def _take_conditions(V: DolfinxSpace, space: H1, bcs: Any) -> None:
+    _, space._fixed_values[:] = fixed_by(space.comm, V, bcs)
+
+
+def _take_boundary_values(equation: Equation, metric: "_SobolevMetric") -> None:
+    metric.values[:] = equation.boundary_values()
 
 
 def gram_of(space: H1) -> Gram:
@@ -122,10 +142,10 @@ def gram_of(space: H1) -> Gram:
     return space._kept_metric.gram
 
 
-class _SobolevMetric(Metric):
+class _SobolevMetric(Metric, Follower):
     def __init__(self, gram: Gram, values: Array) -> None:
         super().__init__(gram.comm, gram.volumes)
-        self.gram, self._values, self._free = gram, values, ~gram.fixed
+        self.gram, self.values, self._free = gram, values, ~gram.fixed
         self.has_conditions = gram.comm.any(gram.fixed.any())
         self._last: Array | None = None
 
@@ -141,14 +161,14 @@ class _SobolevMetric(Metric):
         load[:] = self._last = x
 
     def impose(self, x: Array, *, homogeneous: bool = False) -> None:
-        values = 0.0 if homogeneous else self._values
+        values = 0.0 if homogeneous else self.values
         change = values - x
         self._solver.solve(self._free, 0.0, change)
         x[:] = np.where(self._free, x + change, values)
 
     def box_solver(self, lower: Field, upper: Field) -> BoxSolver:
         gram = self.gram
-        bounds = pinned_bounds(self.comm, gram.V, gram.fixed, self._values, lower, upper)
+        bounds = pinned_bounds(self.comm, gram.V, gram.fixed, self.values, lower, upper)
         return BoxProjection(gram, *bounds)
 
     @cached_property

@@ -6,6 +6,7 @@ import numpy as np
 
 from fvi.errors import InputError
 from fvi.fem.meshes.building import dolfinx
+from fvi.fem.spaces import form_cache
 from fvi.fem.spaces.dofs import global_dofs, own_cells, summed_on_owners
 from fvi.linalg import Comm
 from fvi.linalg.matrix import SparseMatrix
@@ -35,7 +36,7 @@ def matrix(comm: Comm, form: Any) -> SparseMatrix:
     """The matrix of a bilinear form, without boundary conditions. Collective."""
     from scipy.sparse import csr_array
 
-    assembled = dolfinx().fem.assemble_matrix(_compiled(form))
+    assembled = dolfinx().fem.assemble_matrix(_compiled(comm, form))
     assembled.scatter_reverse()
     starts = assembled.indptr[: assembled.index_map(0).size_local + 1]
     values, numbering = assembled.data[: starts[-1]], assembled.index_map(1)
@@ -54,7 +55,7 @@ def vector(comm: Comm, form: Any, space: Any, name: str) -> Array:
     """This rank's entries of a linear form. Collective."""
     if form.empty():
         return np.zeros(space.dofmap.index_map.size_local)
-    parts = dolfinx().fem.assemble_vector(_compiled(form)).array
+    parts = dolfinx().fem.assemble_vector(_compiled(comm, form)).array
     if comm.any(not np.isfinite(parts).all()):
         raise InputError(f"{name} must be finite, got NaN or infinity")
     values: Array = summed_on_owners(space, parts)
@@ -66,7 +67,7 @@ def load(comm: Comm, form: Any, space: Any) -> Array:
     fem = dolfinx().fem
     if not isinstance(form, fem.Form) and form.empty():
         return vector(comm, form, space, "the form")
-    compiled = form if isinstance(form, fem.Form) else _compiled(form)
+    compiled = form if isinstance(form, fem.Form) else _compiled(comm, form)
     if [own.dofmap for own in compiled.function_spaces] != [space._cpp_object.dofmap]:
         raise InputError(
             "the form must be linear: a test function from this space's V, and no trial function"
@@ -77,7 +78,7 @@ def load(comm: Comm, form: Any, space: Any) -> Array:
 
 def scalar(comm: Comm, form: Any) -> float:
     """The value of a functional. Collective."""
-    return comm.sum(float(dolfinx().fem.assemble_scalar(_compiled(form))))
+    return comm.sum(float(dolfinx().fem.assemble_scalar(_compiled(comm, form))))
 
 
 def mass(comm: Comm, test_space: Any, trial_space: Any) -> SparseMatrix:
@@ -107,7 +108,7 @@ def nodal_values(space: Any, expression: Any, name: str) -> Array:
         function.x.array.reshape(-1, space.dofmap.bs)[:] = literal(expression)
     else:
         points = space.element.interpolation_points
-        function.interpolate(fem.Expression(expression, points, comm=space.mesh.comm))
+        function.interpolate(form_cache.expression(Comm(space.mesh.comm), expression, points))
     owned = space.dofmap.index_map.size_local * space.dofmap.index_map_bs
     return np.array(function.x.array[:owned])
 
@@ -127,7 +128,7 @@ def require_on(mesh: Any, expression: Any, name: str, shape: tuple[int, ...] | N
         function.x.scatter_forward()
 
 
-def _compiled(form: Any) -> Any:
+def _compiled(comm: Comm, form: Any) -> Any:
     for function in form.coefficients():
         function.x.scatter_forward()
-    return dolfinx().fem.form(form)
+    return form_cache.form(comm, form)

@@ -11,20 +11,19 @@ from numpy.typing import ArrayLike, NDArray
 
 from fvi.errors import InputError
 from fvi.fem.meshes.building import dolfinx, require_supported
+from fvi.fem.meshes.shelving import KeptSpace
 from fvi.fem.spaces import assembly, dofs, quadrature
 from fvi.fem.spaces.transfer import interpolation
-from fvi.linalg import Vector
-from fvi.linalg.matrix import SparseMatrix, lasting
+from fvi.linalg import Comm, Vector
+from fvi.linalg.copying import OnMesh
+from fvi.linalg.matrix import SparseMatrix
 from fvi.linalg.types import DolfinxFunction, DolfinxSpace, VectorLike
 from fvi.spaces.base import Space, require_room
-from fvi.spaces.stored import saved_samples
+from fvi.spaces.stored import has_points, resampled
 from fvi.validation import Array, describe, number
 
-#: Distances that differ by this share count as equal, so that rounding does not break a tie.
-_TIE = 1e-9
 
-
-class MeshSpace(Space):
+class MeshSpace(Space, OnMesh):
     """The functions of a DG0 or P1 space. A subclass gives them an inner product.
 
     Attributes:
@@ -36,11 +35,13 @@ class MeshSpace(Space):
     #: The inner product's name, and whatever else tells it from others on the same unknowns.
     _identity: tuple[Any, ...] = ("L2",)
 
+    #: A subclass's cached properties that hold V or the mesh. Shelving those drops them.
+    _mesh_holders: tuple[str, ...] = ()
+
     def __init__(self, V: DolfinxSpace) -> None:
         self.degree = _degree(V)
-        self.function_space: Any = V
-        self.mesh = V.mesh
-        comm, numbering, components = lasting(V.mesh.comm), V.dofmap.index_map, V.dofmap.bs
+        comm = Comm.of(V.mesh.comm).lasting()
+        numbering, components, topology = V.dofmap.index_map, V.dofmap.bs, V.mesh.topology
         require_room(comm, numbering.size_global * components)
         super().__init__(comm, numbering.size_global, numbering.size_local, components)
         volumes, _ = quadrature.moments(comm, V, 1.0, "1")
@@ -49,7 +50,22 @@ class MeshSpace(Space):
         self._volumes = np.repeat(volumes, components)
         # Two spaces with one element on one mesh can still order their unknowns differently.
         self._ordering = comm.sum(float(zlib.crc32(V.dofmap.list.ravel())))
-        self._last_transfer: tuple[MeshSpace, SparseMatrix] | None = None
+        self._last_transfer: tuple[object, SparseMatrix] | None = None
+        self._cells_in_words = (
+            f"{topology.index_map(topology.dim).size_global} {topology.cell_name()} cells"
+        )
+        self._kept_space = KeptSpace(V, self, ("function_space", "mesh", *self._mesh_holders))
+        self.function_space, self.mesh = V, V.mesh
+
+    @cached_property
+    def function_space(self) -> Any:
+        """V."""
+        return self._kept_space.get()
+
+    @cached_property
+    def mesh(self) -> Any:
+        """Its mesh."""
+        return self.function_space.mesh
 
     @cached_property
     def coordinates(self) -> Array:
@@ -98,12 +114,11 @@ class MeshSpace(Space):
 
     def from_stored(self, x: Vector) -> Vector:
         """A new vector from one that was loaded without its mesh, by its nearest points."""
-        if (samples := saved_samples(x)) is None:
+        if not has_points(x.space):
             return super().from_stored(x)
-        points, values = samples
-        if values.shape[1:] != self.shape[1:]:
-            raise InputError(f"the saved result has shape {values.shape}, unlike {self!r}")
-        return Vector(self, nearest_values(points, values, self).ravel())
+        if x.space.shape[1:] != self.shape[1:]:
+            raise InputError(f"the saved result has shape {x.space.shape}, unlike {self!r}")
+        return Vector(self, resampled(x, self).ravel())
 
     def distance_to(
         self, x: VectorLike, function: Callable[..., ArrayLike] | float, power: float = 2
@@ -136,7 +151,7 @@ class MeshSpace(Space):
     def _has_unknowns_of(self, other: object) -> bool:
         return (
             isinstance(other, MeshSpace)
-            and other.mesh._cpp_object is self.mesh._cpp_object
+            and other._kept_space.mesh is self._kept_space.mesh
             and (other.shape, other._ordering) == (self.shape, self._ordering)
         )
 
@@ -151,37 +166,19 @@ class MeshSpace(Space):
         )
 
     def __repr__(self) -> str:
-        topology = self.mesh.topology
-        cells = topology.index_map(topology.dim).size_global
         components = "" if self.components == 1 else f", {self.components} components"
         element = ("DG0", "P1")[self.degree]
-        return f"{self._identity[0]}({element} on {cells} {topology.cell_name()} cells{components})"
+        return f"{self._identity[0]}({element} on {self._cells_in_words}{components})"
 
 
 def transfer_matrix(source: MeshSpace, target: MeshSpace) -> SparseMatrix:
     """The matrix of `target.interpolate`. Multigrid needs the same one, so the last is kept."""
-    if target._last_transfer is None or target._last_transfer[0] != source:
+    # The source itself is not kept, or a result would hold every coarser mesh.
+    key = source._kept_space.mesh.serial, source.shape, source._ordering
+    if target._last_transfer is None or target.comm.any(target._last_transfer[0] != key):
         matrix = interpolation(target.comm, source.function_space, target.coordinates)
-        target._last_transfer = (source, matrix)
+        target._last_transfer = (key, matrix)
     return target._last_transfer[1]
-
-
-def nearest_values(points: Array, values: Array, target: MeshSpace) -> Array:
-    """For each of this rank's coordinates in `target`, the value at the nearest of the points.
-
-    Ties are averaged, which gives linear interpolation at the midpoints that refinement adds.
-    """
-    from scipy.spatial import KDTree
-
-    shape = (-1, target.mesh.geometry.dim)
-    if points.size != len(values) * shape[1]:
-        raise InputError(f"the saved result is from another dimension than {target!r}")
-    tree = KDTree(points.reshape(shape), balanced_tree=False)
-    count = min(2 ** shape[1], len(values))
-    distances, near = tree.query(target.coordinates.reshape(shape), k=range(1, count + 1))
-    ties = distances <= distances[:, :1] * (1 + _TIE)
-    shares = ties / ties.sum(axis=1, keepdims=True)
-    return np.asarray(np.einsum("ik,ik...->i...", shares, values[near]))
 
 
 def by_columns(apply: Callable[[Array], Array], array: Array) -> Array:

@@ -13,8 +13,8 @@ from fvi.fem.spaces import assembly
 from fvi.fem.spaces.functions import MeshSpace, transfer_matrix
 from fvi.fem.spaces.l2 import L2
 from fvi.fem.spaces.spacetime import SpaceTime
-from fvi.linalg import Vector
-from fvi.linalg.matrix import SparseMatrix, collect_garbage, lasting
+from fvi.linalg import Comm, Vector
+from fvi.linalg.matrix import SparseMatrix, collect_garbage
 from fvi.validation import Array, describe, number
 
 #: Multigrid factors the matrix on the first mesh with no more vertices than this.
@@ -26,7 +26,8 @@ class Level:
 
     def __init__(self, domain: Domain) -> None:
         self.domain, self.mesh = domain, domain.mesh
-        self.comm = lasting(self.mesh.comm)
+        self.comm = Comm.of(self.mesh.comm).lasting()
+        self._function_spaces: list[Any] = []  # Held, so that a live problem's are never shelved.
         self.vertices: int = self.mesh.topology.index_map(0).size_global
 
     @classmethod
@@ -45,12 +46,16 @@ class Level:
     @cached_property
     def nodal(self) -> L2:
         """The P1 space."""
-        return L2(dolfinx().fem.functionspace(self.mesh, ("Lagrange", 1)))
+        return self._space_of(("Lagrange", 1))
 
     @cached_property
     def cellwise(self) -> L2:
         """The DG0 space."""
-        return L2(dolfinx().fem.functionspace(self.mesh, ("DG", 0)))
+        return self._space_of(("DG", 0))
+
+    def _space_of(self, element: tuple[str, int]) -> L2:
+        self._function_spaces.append(dolfinx().fem.functionspace(self.mesh, element))
+        return L2(self._function_spaces[-1])
 
     @cached_property
     def coarser(self) -> "Level | None":

@@ -26,6 +26,7 @@ class L2(MeshSpace):
     """
 
     weights: Array
+    _mesh_holders = ("_weak_norm",)
 
     def __init__(self, V: DolfinxSpace) -> None:
         super().__init__(V)

@@ -12,6 +12,12 @@ Triple: TypeAlias = tuple[float, float, float]
 
 #: The cells in a leaf of the search tree.
 LEAF = 4
+#: Newton's method needs about half as many steps to find a point in a curved cell.
+_NEWTON_STEPS = 10
+#: In the reference cell, a free step below the first has arrived, and one above the second is lost.
+_ARRIVED, _LOST = 1e-8, 1e8
+#: A step that stays in the reference cell ends the search once it is down to rounding.
+_SETTLED = 1e-13
 
 
 @kernel
@@ -166,15 +172,80 @@ def _brick_basis(nodes: Array, cells: Any, cell: int, point: Triple, table: Arra
 
 
 @kernel
+def _curved_basis(
+    nodes: Array, cells: Any, cell: int, point: Triple, simplex: bool, basis: Any, table: Array
+) -> None:
+    """The same for a curved cell's geometry. The table's last row gets the vertices' weights.
+
+    `basis` has the exponents of monomials, and each node's basis function in terms of them.
+    """
+    powers, factors = basis
+    dimension = 3 if powers[:, 2].any() else 2 if powers[:, 1].any() else 1
+    centre = 1 / (dimension + 1) if simplex else 0.5
+    s, t, u = centre, centre if dimension > 1 else 0.0, centre if dimension > 2 else 0.0
+    confined = False
+    for step in range(2 * _NEWTON_STEPS + 1):
+        table[:4] = 0.0
+        for m in range(len(powers)):
+            i, j, k = powers[m, 0], powers[m, 1], powers[m, 2]
+            f, g, h = s**i, t**j, u**k
+            df, dg, dh = i * s ** max(i - 1, 0), j * t ** max(j - 1, 0), k * u ** max(k - 1, 0)
+            for node in range(cells.shape[1]):
+                table[0, node] += factors[m, node] * f * g * h
+                table[1, node] += factors[m, node] * df * g * h
+                table[2, node] += factors[m, node] * f * dg * h
+                table[3, node] += factors[m, node] * f * g * dh
+        x, y, z = _mix(nodes, cells, cell, table, 0)
+        a, b = _mix(nodes, cells, cell, table, 1), _mix(nodes, cells, cell, table, 2)
+        c = _mix(nodes, cells, cell, table, 3)
+        normal = _cross(a, b) if dimension > 1 else a
+        ds = dt = du = 0.0
+        if _dot(normal, c if dimension == 3 else normal) != 0:
+            ds, dt, du = _solve(a, b, c, (point[0] - x, point[1] - y, point[2] - z), dimension)
+        # The way to a point in a thin, bent cell leads out of the cell, so steps start free.
+        length = abs(ds) + abs(dt) + abs(du)
+        if not confined and step < _NEWTON_STEPS and _ARRIVED < length < _LOST:
+            s, t, u = s + ds, t + dt, u + du
+            continue
+        p, q, r = max(s + ds, 0.0), max(t + dt, 0.0), max(u + du, 0.0)
+        if simplex:
+            total = p + q + r + max(1 - (s + ds) - (t + dt) - (u + du), 0.0)
+            p, q, r = p / total, q / total, r / total
+        else:
+            p, q, r = min(p, 1.0), min(q, 1.0), min(r, 1.0)
+        length = abs(p - s) + abs(q - t) + abs(r - u)
+        if step == 2 * _NEWTON_STEPS or (confined and length < _SETTLED):
+            break
+        s, t, u, confined = p, q, r, True
+    if simplex:
+        table[4, 0], table[4, 1], table[4, 2], table[4, 3] = 1 - s - t - u, s, t, u
+    else:
+        for k in range(8):
+            table[4, k] = (
+                (s if k & 1 else 1 - s) * (t if k & 2 else 1 - t) * (u if k & 4 else 1 - u)
+            )
+
+
+@kernel
 def locate(
-    nodes: Array, cells: Any, boxes: Array, simplex: bool, points: Array, reach: float, near: float
+    nodes: Array,
+    cells: Any,
+    boxes: Array,
+    simplex: bool,
+    vertices: int,
+    curved: Any,
+    points: Array,
+    reach: float,
+    near: float,
 ) -> tuple[Any, Array, Array]:
     """For each point the nearest cell within `reach` or −1, its vertices' weights, the distance.
 
     A cell within `near` ends the search. Each search spreads from where the last one ended.
+    `curved` is `None`, or the basis of the geometry for `_curved_basis`.
     """
     found, distances = np.full(len(points), -1), np.full(len(points), np.inf)
-    weights, table = np.zeros((len(points), cells.shape[1])), np.zeros((4, 8))
+    weights, table = np.zeros((len(points), vertices)), np.zeros((5, max(cells.shape[1], 8)))
+    row = 0 if curved is None else 4
     leaves, stack = len(boxes) // 2, np.empty(70, dtype=np.int64)
     start = leaves
     for i in range(len(points)):
@@ -198,7 +269,9 @@ def locate(
                 continue
             first = (box - leaves) * LEAF
             for cell in range(first, min(first + LEAF, len(cells))):
-                if simplex:
+                if curved is not None:
+                    _curved_basis(nodes, cells, cell, point, simplex, curved, table)
+                elif simplex:
                     _simplex_basis(nodes, cells, cell, point, table)
                 else:
                     _brick_basis(nodes, cells, cell, point, table)
@@ -206,8 +279,8 @@ def locate(
                 gap = (x - point[0]) ** 2 + (y - point[1]) ** 2 + (z - point[2]) ** 2
                 if gap < best:
                     best, found[i], distances[i], start = gap, cell, math.sqrt(gap), box
-                    for k in range(cells.shape[1]):
-                        weights[i, k] = table[0, k]
+                    for k in range(vertices):
+                        weights[i, k] = table[row, k]
                     if gap <= near**2:
                         depth = searched = 0
                         break

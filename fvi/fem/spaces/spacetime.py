@@ -11,17 +11,18 @@ from numpy.typing import ArrayLike, NDArray
 from fvi.errors import InputError
 from fvi.fem.spaces.assembly import is_ufl
 from fvi.fem.spaces.dofs import with_columns
-from fvi.fem.spaces.functions import by_columns, nearest_values
+from fvi.fem.spaces.functions import by_columns
 from fvi.fem.spaces.l2 import L2
 from fvi.linalg import Vector
+from fvi.linalg.copying import OnMesh
 from fvi.linalg.types import VectorLike
 from fvi.spaces.base import Space, require_room
-from fvi.spaces.stored import saved_samples
+from fvi.spaces.stored import has_points, resampled
 from fvi.validation import Array, describe, integer
 from fvi.validation import function as require_function
 
 
-class SpaceTime(Space):
+class SpaceTime(Space, OnMesh):
     """L²(0, horizon; `spatial`) on equal steps. An array has one column for each step.
 
     A function f(t, x, y) is sampled in the middle of each step. A vector of `spatial`, a DOLFINx
@@ -38,11 +39,16 @@ class SpaceTime(Space):
     def __init__(self, spatial: L2, horizon: float, steps: int) -> None:
         require_room(spatial.comm, spatial.size * steps)
         super().__init__(spatial.comm, spatial.size, spatial.local_size, steps)
-        self.spatial, self.mesh, self.degree = spatial, spatial.mesh, spatial.degree
+        self.spatial, self.degree = spatial, spatial.degree
         self.horizon, self.steps = horizon, steps
         self.times = np.linspace(0, horizon, steps + 1)[1:]
         self.step_length = horizon / steps
         self.weights = np.repeat(spatial.weights * self.step_length, steps)
+
+    @property
+    def mesh(self) -> Any:
+        """The mesh of `spatial`."""
+        return self.spatial.mesh
 
     @property
     def coordinates(self) -> Array:
@@ -82,12 +88,9 @@ class SpaceTime(Space):
 
     def from_stored(self, x: Vector) -> Vector:
         """A new vector from one that was loaded without its mesh, by its nearest points."""
-        if (samples := saved_samples(x)) is None:
+        if not has_points(x.space):
             return super().from_stored(x)
-        points, values = samples
-        return self._resampled(
-            nearest_values(points, values.reshape(len(values), -1), self.spatial)
-        )
+        return self._resampled(resampled(x, self.spatial))
 
     def distance_to(
         self, x: VectorLike, function: Callable[..., ArrayLike] | float, power: float = 2

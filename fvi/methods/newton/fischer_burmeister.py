@@ -14,6 +14,7 @@ import numpy as np
 
 from fvi.errors import Breakdown, Status
 from fvi.linalg import Vector
+from fvi.linalg.exhaustion import MemoryShortage
 from fvi.log import announce
 from fvi.methods.newton.iterate import SHIFTS, Iterate
 from fvi.searches import armijo
@@ -64,6 +65,8 @@ def step(at: Iterate) -> None:
     for shift in SHIFTS:
         try:
             direction = at.solve_shifted(free, added, right, _RTOL, shift)
+        except MemoryShortage:
+            raise
         except Breakdown:
             continue
         if _search(at, direction.assign((1, direction), (1, jump)), size):

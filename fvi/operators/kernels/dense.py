@@ -76,6 +76,15 @@ class Dense(KernelMatrix):
             else:
                 self._sample(kernel, everywhere)
 
+    @classmethod
+    def of_rows(cls, space: Space, rows: Array) -> "Dense":
+        """The kernel with these means in this rank's rows."""
+        self = cls.__new__(cls)
+        KernelMatrix.__init__(self, space)
+        self._rows, self._first = rows, space.offset // space.components
+        self._midpoint_excess = None
+        return self
+
     def integrate(self, x: Array, out: Array, transposed: bool) -> None:
         comm, weighted = self.space.comm, self.weights * x
         if transposed:
@@ -87,6 +96,13 @@ class Dense(KernelMatrix):
 
     def substitute_own(self, diagonal: Array, scale: Array, right: Array) -> None:
         _loops.substitute(self._rows[:, self._first :], diagonal, scale, right)
+
+    def _from_rank(self, rank: int, x: Array | None) -> Array:
+        own = None if x is None else (self._first, self.weights * x)
+        sent = self.space.comm.broadcast(own, rank)
+        assert sent is not None
+        first, weighted = sent
+        return np.asarray(self._rows[:, first : first + len(weighted)] @ weighted)
 
     def _average(self, space: L2, quadrature: ProductRule, middles: Array) -> None:
         cells, length, own = space.cells, space.end - space.start, np.array(space.local_cells, int)

@@ -40,15 +40,23 @@ class KernelMatrix(ABC):
         comm = self.space.comm
         for rank in range(comm.size):
             if rank == comm.rank:
-                for column in range(self.space.components):
-                    d, weighted = right[:, column].copy(), self.weights[:, 0] * scale[:, column]
-                    self.substitute_own(diagonal[:, column].copy(), weighted, d)
-                    right[:, column] = d
+                self._substitute_columns(diagonal, scale, right)
             if rank + 1 < comm.size:
-                known = scale * right if rank == comm.rank else np.zeros_like(right)
-                self.integrate(known, passed := np.empty_like(right), False)
+                passed = self._from_rank(rank, scale * right if rank == comm.rank else None)
                 if comm.rank > rank:
                     right -= passed
+
+    def _substitute_columns(self, diagonal: Array, scale: Array, right: Array) -> None:
+        for column in range(self.space.components):
+            d, weighted = right[:, column].copy(), self.weights[:, 0] * scale[:, column]
+            self.substitute_own(diagonal[:, column].copy(), weighted, d)
+            right[:, column] = d
+
+    def _from_rank(self, rank: int, x: Array | None) -> Array:
+        """K W x for an x that is 0 but on `rank`, which alone gives it. Collective."""
+        out = np.empty((len(self.weights), self.space.components))
+        self.integrate(np.zeros_like(out) if x is None else x, out, False)
+        return out
 
     def substitute_own(self, diagonal: Array, scale: Array, right: Array) -> None:
         """The same for one component and this rank's diagonal block, with W in `scale`."""
@@ -71,6 +79,20 @@ class RunningIntegral(KernelMatrix):
             out += space.comm.exclusive_sum(self._totals, reverse=transposed)
         if self._constant != 1:
             out *= self._constant
+
+    def substitute(self, diagonal: Array, scale: Array, right: Array) -> None:
+        """The ranks work at once: the integral past a rank is affine in the one up to it."""
+        comm = self.space.comm
+        if comm.size > 1:
+            shares = []
+            for d in (right.copy(), np.ones_like(right)):
+                self._substitute_columns(diagonal, scale, d)
+                shares.append(self._constant * (self.weights * scale * d).sum(axis=0))
+            integral = np.zeros(self.space.components)
+            for added, absorbed in comm.allgather(shares)[: comm.rank]:
+                integral += added - absorbed * integral
+            right -= integral
+        self._substitute_columns(diagonal, scale, right)
 
     def substitute_own(self, diagonal: Array, scale: Array, right: Array) -> None:
         _loops.substitute_constant(diagonal, self._constant * scale, right)

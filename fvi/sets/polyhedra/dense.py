@@ -55,6 +55,9 @@ class DenseProjection:
         self._model: Any = None
         self._unit = math.nan
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_model": None, "_unit": math.nan}  # The next point sets DAQP up.
+
     def project(self, z: Array) -> Estimate:
         """The projection of z. Collective."""
         if self._comm.size == 1:

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
-from typing import TypeAlias
+from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
@@ -63,6 +63,9 @@ class Face:
         diagonal = block.diagonal()
         self._shifted = np.where(is_row, -1, np.where(diagonal > 0, diagonal, 1))
         self._solvers: dict[float, Solver | None] = {}
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_solvers": {}}  # SuperLU's factors do not pickle.
 
     def solve(
         self, right: Array, start: Array, shift: float, tolerance: Callable[[Array], Array]

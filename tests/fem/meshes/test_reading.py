@@ -7,17 +7,15 @@ import pytest
 
 from fvi import InputError
 from fvi.fem.meshes import Domain
-from tests.fem.meshes.measures import boundary_measures, cell_count, measure, side_measures
+from fvi.linalg import Comm
+from tests.fem.meshes.measures import boundary_measures, measure, side_measures
 from tests.support import ROOT
 
 pytestmark = pytest.mark.petsc
 
 DATA = Path(__file__).parent / "data"
-FOREIGN = ROOT.parent / "shared" / "meshes"
 PLATES = ["2.2-text", "2.2-binary", "4.1-text", "4.1-binary", "4.1-save-all"]
 PLATE_SIDES = {"both ends": 2, "entrée": 1, "7": 2}
-
-needs_foreign = pytest.mark.skipif(not FOREIGN.is_dir(), reason="other people's meshes are absent")
 
 
 def gmsh_text(nodes, elements):
@@ -42,6 +40,7 @@ def write_once(path, content):
 
 
 SQUARE = [(0, 0, 0), (1, 0, 0), (1, 1, 0), (0, 1, 0)]
+MIDDLES = [(0.5, 0), (1, 0.5), (0.5, 0.5), (0.45, 0.55), (0.5, 1), (0, 0.5)]
 HALVES = [(2, 1, 1, 2, 3), (2, 1, 1, 3, 4)]
 
 
@@ -80,6 +79,25 @@ def test_a_mesh_saved_by_a_windows_editor(tmp_path, name, encoding):
     source = (DATA / f"{name}.msh").read_text("utf-8")
     (tmp_path / "PLATE.MSH").write_bytes(source.replace("\n", " \r\n\r\n").encode(encoding))
     assert side_measures(Domain.read(tmp_path / "PLATE.MSH")) == pytest.approx(PLATE_SIDES)
+
+
+@pytest.mark.parallel
+def test_quadrilaterals_of_both_orientations_without_entities(shared_path):
+    import meshio
+
+    points = np.array([*SQUARE, (3, 0, 0), (3, 1, 0)], float)
+    if Comm.world().rank == 0:
+        mesh = meshio.Mesh(points, [("quad", np.array([[0, 1, 2, 3], [1, 2, 5, 4]]))])
+        meshio.gmsh.write(shared_path / "a.msh", mesh, "4.1", binary=True)
+    domain = Domain.read(shared_path / "a.msh")  # Rank 0 is the one that reads.
+    assert (measure(domain), domain.boundaries) == (pytest.approx(3), ())
+
+
+@pytest.mark.parallel
+def test_one_tag_names_both_a_boundary_and_the_cells(shared_path):
+    names = '$PhysicalNames\n2\n1 1 "wall"\n2 1 "plate"\n$EndPhysicalNames\n$Nodes'
+    text = gmsh_text(SQUARE, [(1, 1, 1, 2), *HALVES]).replace("$Nodes", names)
+    assert side_measures(Domain.read(write_once(shared_path / "a.msh", text))) == {"wall": 1}
 
 
 @pytest.mark.parallel
@@ -142,7 +160,14 @@ BAD_FILES = {
     "not finite": gmsh_text([("nan", 0, 0), *SQUARE[1:]], HALVES),
     "holds no cells": gmsh_text(SQUARE, [(15, 1, 1)]),
     "mixes cell types": gmsh_text([*SQUARE, (2, 0, 0)], [(3, 1, 1, 2, 3, 4), (2, 1, 2, 5, 3)]),
-    "curved cells": gmsh_text([*SQUARE, (0.5, 0, 0), (1, 0.5, 0)], [(9, 1, 1, 2, 3, 5, 6, 4)]),
+    "order 1 or all of order 2": gmsh_text(SQUARE, [(26, 1, 1, 2, 3, 4)]),
+    "tangled.*-optimize_ho": gmsh_text(
+        [*SQUARE[:3], (0.5, 0.6, 0), (1, 0.5, 0), (0.5, 0.5, 0)], [(9, 1, 1, 2, 3, 4, 5, 6)]
+    ),
+    "curve their common side differently": gmsh_text(
+        [*SQUARE, *((x, y, 0) for x, y in MIDDLES)],
+        [(9, 1, 1, 2, 3, 5, 6, 7), (9, 1, 1, 3, 4, 8, 9, 10)],
+    ),
     "add a Physical Surface": gmsh_text(SQUARE, [(1, 1, 1, 2), (1, 1, 2, 3)]),
     "add a Physical Volume": gmsh_text([(0, 0, 1), *SQUARE[1:]], HALVES),
     "flat or tangled": gmsh_text(SQUARE, [(3, 1, 1, 2, 4, 3)]),
@@ -179,32 +204,3 @@ def test_random_damage_gives_a_mesh_or_a_message(tmp_path, name):
         except InputError:
             refused += 1
     assert refused > 10
-
-
-@needs_foreign
-@pytest.mark.parallel
-@pytest.mark.parametrize(
-    ("name", "cells", "volume", "boundaries"),
-    [
-        ("square", 184, 1, {"left", "right", "top"}),
-        ("annulus", 98, 0.7352671039, {"exter", "inter"}),
-        ("cylinder_stokes", 293, 48.4504709374, set()),
-        ("square_quad", 196, 0.1, {"bottom", "top", "leftside", "rightside"}),
-        ("gmsh-3d-binary-64", 364, 1, {"boundary"}),
-    ],
-)
-def test_other_peoples_meshes(name, cells, volume, boundaries):
-    domain = Domain.read(FOREIGN / f"{name}.msh")
-    assert cell_count(domain) == cells
-    assert measure(domain) == pytest.approx(volume, abs=1e-9)
-    assert set(domain.boundaries) == boundaries
-
-
-@needs_foreign
-@pytest.mark.parametrize(
-    ("name", "message"),
-    [("mixedtriquad", "mixes cell types.*Recombine"), ("quadratic_tri", "curved cells.*-order 1")],
-)
-def test_other_peoples_meshes_that_are_refused(name, message):
-    with pytest.raises(InputError, match=message):
-        Domain.read(FOREIGN / f"{name}.msh")

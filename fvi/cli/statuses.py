@@ -1,0 +1,3 @@
+"""The exit statuses other than 0."""
+
+NOT_CONVERGED, BAD_INPUT, INTERNAL_ERROR, INTERRUPTED, BROKEN_PIPE = 1, 2, 3, 130, 141
