@@ -91,10 +91,8 @@ def _solve(
     setup_seconds: float,
 ) -> tuple[fvi.Result, dict[str, Any]]:
     """The result and its record."""
-    began, reporting = (
-        time.perf_counter(),
-        progress(always=args.progress, in_place=not args.verbose),
-    )
+    began = time.perf_counter()
+    reporting = progress(always=args.progress, in_place=not args.verbose)
     with reporting as callback, warnings.catch_warnings():
         warnings.simplefilter("ignore", fvi.ConvergenceWarning)  # The summary says it.
         watch = interruption.Watch(callback)

@@ -13,7 +13,7 @@ from contextlib import contextmanager
 from contextvars import ContextVar
 from typing import TypeVar
 
-from fvi.linalg import Comm
+from fvi.linalg import Comm, signals
 from fvi.methods import State
 
 T = TypeVar("T")
@@ -43,13 +43,10 @@ def postponed(notice: str) -> Iterator[None]:
     handles = is_main and previous is signal.default_int_handler
     token = _requests.set(requests)
     try:
-        if handles:
-            signal.signal(signal.SIGINT, handle)
-        yield
+        with signals.handled([signal.SIGINT] if handles else [], handle):
+            yield
     finally:
         _requests.reset(token)
-        if handles:
-            signal.signal(signal.SIGINT, previous)
 
 
 def is_requested(comm: Comm) -> bool:

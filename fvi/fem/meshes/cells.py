@@ -20,6 +20,9 @@ _SHAPES = {
 }
 _VTK_NAMES = {"curve": "line", "quadrilateral": "quad", "tetrahedron": "tetra"}
 
+#: The remedy for cells of any other kind.
+ONE_KIND = "Mesh it with only triangles, only quadrilaterals, only tetrahedra or only hexahedra"
+
 #: A cell is flat if its Jacobian is below this share of the product of its edges' lengths.
 _FLAT = 1e-13
 #: A curved cell's Jacobian is a polynomial, whose sign is checked at this many steps an edge.
@@ -44,10 +47,7 @@ class CellKind:
         stems = {stem for stem, _ in found}
         if len(stems) > 1 or not stems <= _SHAPES.keys():
             cause = "mixes cell types" if len(stems) > 1 else "has an unsupported cell type"
-            raise InputError(
-                f"it {cause} ({listed}). Mesh it with only triangles, only quadrilaterals, only "
-                "tetrahedra or only hexahedra: in Gmsh, leave out Recombine."
-            )
+            raise InputError(f"it {cause} ({listed}). {ONE_KIND}: in Gmsh, leave out Recombine.")
         stem, nodes = found.pop()
         if found or nodes not in _SHAPES[stem][1]:
             raise InputError(

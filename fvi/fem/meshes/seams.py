@@ -11,6 +11,7 @@ from fvi.fem.meshes import building, offspring
 from fvi.fem.meshes.cells import SAME_PLACE, place_text
 from fvi.linalg import Comm
 from fvi.linalg.jit import lazy_module
+from fvi.spaces.nearest import inside_boxes
 
 _search = lazy_module("fvi.fem.meshes.facet_search")
 
@@ -90,7 +91,7 @@ class _Rim:
     points: Any
     radii: Any
     facets: Any
-    boxes: list[Any]
+    boxes: Any
 
     @classmethod
     def of(cls, comm: Comm, mesh: Any) -> "_Rim":
@@ -109,7 +110,12 @@ class _Rim:
         rows = np.flatnonzero(on_rim[: numbering.size_local])
         numbers = rows + numbering.local_range[0]
         return cls(
-            rows, numbers, nodes[rows], radii[: len(rows)], nodes[facets], comm.allgather(box)
+            rows,
+            numbers,
+            nodes[rows],
+            radii[: len(rows)],
+            nodes[facets],
+            np.array(comm.allgather(box)),
         )
 
     def least_numbers(self, comm: Comm) -> Any:
@@ -134,13 +140,8 @@ class _Rim:
 
     def _share(self, comm: Comm, arrays: tuple[Any, ...]) -> tuple[list[Any], list[Any]]:
         """Send each other rank the rows whose point, in the first array, lies in its box."""
-        points = arrays[0]
-        sent = [
-            np.flatnonzero(
-                ((points >= lower) & (points <= upper)).all(axis=1) & (rank != comm.rank)
-            )
-            for rank, (lower, upper) in enumerate(self.boxes)
-        ]
+        sent = inside_boxes(arrays[0], self.boxes)
+        sent[comm.rank] = sent[comm.rank][:0]
         return sent, comm.exchange([tuple(array[rows] for array in arrays) for rows in sent])
 
 

@@ -35,7 +35,7 @@ class KeptMesh:
     def __init__(self, mesh: Any) -> None:
         #: Names this mesh on this rank, without keeping it alive.
         self.serial = next(self._serials)
-        self._comm = Comm.of(mesh.comm).lasting()
+        self.comm = Comm.of(mesh.comm).lasting()
         self._element = mesh.ufl_domain().ufl_coordinate_element()
         self._blueprint: MeshBlueprint | None = None
         self._watch(mesh)
@@ -51,7 +51,7 @@ class KeptMesh:
         import ufl
 
         if self._blueprint is not None:
-            self._cpp, self._blueprint = self._blueprint.build(self._comm, self._element), None
+            self._cpp, self._blueprint = self._blueprint.build(self.comm, self._element), None
         domain = self._domain() if self.is_in_use() else ufl.Mesh(self._element)
         mesh = self._mesh() if self.is_in_use() else None
         self._watch(mesh := mesh or dolfinx().mesh.Mesh(self._cpp, domain))
@@ -85,7 +85,7 @@ class KeptSpace:
 
     def __init__(self, V: Any, owner: Any, holders: Sequence[str]) -> None:
         self.mesh = KeptMesh.of(V.mesh)
-        self._comm = Comm.of(V.mesh.comm).lasting()
+        self._comm = self.mesh.comm
         self._owner, self._holders = weakref.ref(owner), holders
         self._cpp, self._space, self._element = V._cpp_object, weakref.ref(V), V.ufl_element()
         self._blueprint: SpaceBlueprint | None = None

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from fvi.fem.meshes.building import CELL_TYPES, dolfinx
+from fvi.fem.meshes.building import CELL_TYPES, dolfinx, own_corners
 from fvi.linalg import Comm
 from fvi.linalg.jit import lazy_module
 from fvi.validation import Array
@@ -110,13 +110,12 @@ def labels(space: Any, lower: Array, width: float) -> NDArray[np.uint64]:
     # The odd offset keeps the coordinates of regular grids away from the points of rounding.
     ticks = np.floor((mesh.geometry.x - lower) / width * 2.0**36 + 0.37).astype(np.uint64)
     positions = _hashed(ticks[:, 0] + _hashed(ticks[:, 1] + _hashed(ticks[:, 2])))
-    owned = mesh.topology.index_map(mesh.topology.dim).size_local
-    vertices = positions[vertex_nodes(mesh)[:owned]]
+    vertices = positions[own_corners(mesh)]
     parts = _hashed(vertices.sum(axis=1))[:, None]
     if space.dofmap.list.shape[1] > 1:
         parts = _hashed(parts + vertices)
     sums = np.zeros(numbering.size_local + numbering.num_ghosts, dtype=np.uint64)
-    np.add.at(sums, space.dofmap.list[:owned], parts)
+    np.add.at(sums, space.dofmap.list[: len(vertices)], parts)
     hashes: NDArray[np.uint64] = summed_on_owners(space, sums.view(np.int64)).view(np.uint64)
     return hashes
 

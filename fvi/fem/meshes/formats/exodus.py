@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 
 from fvi.errors import InputError
+from fvi.fem.meshes.cells import ONE_KIND
 from fvi.fem.meshes.content import Content
 from fvi.fem.meshes.formats import source
 from fvi.fem.meshes.formats.groups import block, sides_block
@@ -94,8 +95,7 @@ def _index(name: str) -> int:
 def _block(element_type: str, cells: Any, points: Any) -> Any:
     if element_type[:3] not in _SHAPES:
         raise InputError(
-            f"it has an unsupported element type, {describe(element_type)}. Mesh it with only "
-            "triangles, only quadrilaterals, only tetrahedra or only hexahedra."
+            f"it has an unsupported element type, {describe(element_type)}. {ONE_KIND}."
         )
     shape = _SHAPES[element_type[:3]]
     if shape == "hexahedron" and cells.shape[1] in (20, 27):

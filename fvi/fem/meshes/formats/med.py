@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from fvi.errors import InputError
+from fvi.fem.meshes.cells import ONE_KIND
 from fvi.fem.meshes.content import Content
 from fvi.fem.meshes.formats import source
 from fvi.fem.meshes.formats.groups import block
@@ -69,10 +70,7 @@ def _families(group: Any, count: int) -> Any:
 
 def _elements(kind: str, group: Any) -> tuple[Any, Any]:
     if kind not in _SHAPES:
-        raise InputError(
-            f"it has an unsupported cell type, {describe(kind)}. Mesh it with only triangles, "
-            "only quadrilaterals, only tetrahedra or only hexahedra."
-        )
+        raise InputError(f"it has an unsupported cell type, {describe(kind)}. {ONE_KIND}.")
     cells = _table(group["NOD"]) - 1
     cells = cells[:, _HEXAHEDRON] if kind == "H27" else cells
     return block(_SHAPES[kind], cells), _families(group, len(cells))

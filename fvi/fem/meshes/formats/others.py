@@ -10,6 +10,7 @@ from typing import Any
 
 from fvi import text
 from fvi.errors import InputError
+from fvi.fem.meshes.cells import ONE_KIND
 from fvi.fem.meshes.content import Content
 from fvi.fem.meshes.formats import source
 from fvi.fem.meshes.formats.groups import NO_LINKS, group_names, tagged_blocks
@@ -142,10 +143,7 @@ def _parsed(path: Path, name: str) -> Any:
         else:
             mesh = parse(file if _STREAMED[name] else io.TextIOWrapper(file, "utf-8"))
     if "cannot handle" in " ".join(remarks.getvalue().split()):  # It has left those cells out.
-        raise InputError(
-            "it has an unsupported cell type. Mesh it with only triangles, only quadrilaterals, "
-            "only tetrahedra or only hexahedra."
-        )
+        raise InputError(f"it has an unsupported cell type. {ONE_KIND}.")
     return mesh
 
 
